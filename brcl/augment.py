@@ -1,0 +1,87 @@
+"""Random views of CSI: noise, masking and receive-side rotations."""
+
+import math
+from typing import Annotated
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from brcl.csi import as_real, unit_norm
+from brcl.errors import BRCLError
+from brcl.settings import Share, settings
+
+Decibels = Annotated[float, Field(ge=-100, le=200)]
+
+
+def _uniform(csi: Tensor, generator: torch.Generator, *shape: int) -> Tensor:
+    return torch.rand(len(csi), *shape, generator=generator, device=csi.device)
+
+
+def add_noise(csi: Tensor, snr_db: tuple[float, float], generator: torch.Generator) -> Tensor:
+    """Add complex Gaussian noise, at an SNR drawn for each sample from the range ``snr_db``."""
+    low, high = snr_db
+    log_snr = (low + (high - low) * _uniform(csi, generator)) * (math.log(10) / 10)
+    parts = as_real(csi)
+    log_variance = unit_norm(csi, 1)[1] - math.log(math.prod(parts.shape[1:])) - log_snr
+    noise = torch.randn(parts.shape, generator=generator, dtype=parts.dtype, device=csi.device)
+    std = (log_variance / 2).exp().view(-1, 1, 1, 1, 1)
+    return torch.view_as_complex(noise.mul_(std).add_(parts))
+
+
+def random_mask(
+    csi: Tensor, subcarrier_share: float, antenna_share: float, generator: torch.Generator
+) -> Tensor:
+    """Ones with random subcarriers and tx antennas zeroed, ``(N, subcarriers, 1, tx)``.
+
+    Each is dropped with the given probability, but one of each always stays.
+    """
+
+    def keep(count: int, share: float) -> Tensor:
+        draw = _uniform(csi, generator, count)
+        return ((draw >= share) | (draw == draw.amax(1, keepdim=True))).to(csi.real.dtype)
+
+    subcarriers = keep(csi.shape[1], subcarrier_share)
+    return subcarriers[:, :, None, None] * keep(csi.shape[3], antenna_share)[:, None, None, :]
+
+
+def rotate_rx(csi: Tensor, generator: torch.Generator) -> Tensor:
+    """Mix each sample's rx antennas by a Haar-random unitary. ``H^H H`` does not change."""
+    n, _, num_rx, _ = csi.shape
+    draw = torch.randn(n, num_rx, num_rx, generator=generator, dtype=csi.dtype, device=csi.device)
+    q, r = torch.linalg.qr(draw)
+    unitary = q * r.diagonal(dim1=1, dim2=2).sgn()[:, None, :]
+    return unitary[:, None] @ csi
+
+
+@settings
+class Augment:
+    """How a view is drawn from a sample.
+
+    Attributes:
+        snr_db: range of the per-sample SNR of the added noise; None adds none.
+        subcarrier_mask: probability that a subcarrier is zeroed.
+        antenna_mask: probability that a tx antenna is zeroed.
+        rx_unitary: mix the rx antennas by a random unitary, drawn for each view.
+        orientation: for path data, turn both arrays about the vertical by random angles. That
+            makes a new sample, so the training loop does it once, before targets and views.
+    """
+
+    snr_db: tuple[Decibels, Decibels] | None = (5.0, 30.0)
+    subcarrier_mask: Share = 0.2
+    antenna_mask: Share = 0.1
+    rx_unitary: bool = False
+    orientation: bool = False
+
+    def __post_init__(self) -> None:
+        if self.snr_db and self.snr_db[0] > self.snr_db[1]:
+            raise BRCLError(f"augment.snr_db must be [lowest, highest]; got {list(self.snr_db)}.")
+
+    def __call__(self, csi: Tensor, generator: torch.Generator) -> Tensor:
+        """One random view of each sample of ``csi``."""
+        view = rotate_rx(csi, generator) if self.rx_unitary else csi
+        view = add_noise(view, self.snr_db, generator) if self.snr_db else view.clone()
+        mask = random_mask(csi, self.subcarrier_mask, self.antenna_mask, generator)
+        # One factor for each real and imaginary part keeps the product on contiguous memory.
+        as_real(view).mul_(torch.stack([mask, mask], -1))
+        return view

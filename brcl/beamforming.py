@@ -1,0 +1,89 @@
+"""Codebooks, beam gains and multi-user precoding: the physics behind every label."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from brcl.csi import as_real, unit_norm
+
+
+def dft_codebook(num_tx: int, oversampling: int = 1, tx_rows: int = 1) -> Tensor:
+    """Unit-norm DFT beams as columns, ``(num_tx, oversampling * num_tx)``.
+
+    Of B beams on a line, beam b has the weights ``exp(-2j pi n b / B) / sqrt(num_tx)``. It points
+    at ``sin(zenith) sin(azimuth) = 2 b / B``, wrapped into [-1, 1). A planar array gets the
+    Kronecker product of a vertical and a horizontal codebook, oversampled horizontally.
+    """
+
+    def line(elements: int, beams: int) -> Tensor:
+        turns = torch.outer(torch.arange(elements), torch.arange(beams)).double() / beams
+        return torch.exp(-2j * math.pi * turns) / math.sqrt(elements)
+
+    columns = num_tx // tx_rows
+    beams = torch.kron(line(tx_rows, tx_rows), line(columns, oversampling * columns))
+    return beams.to(torch.complex64)
+
+
+def beam_gains(csi: Tensor, codebook: Tensor) -> Tensor:
+    """``g_b = mean_f |H[f] w_b|^2`` for each sample and beam, ``(N, beams)``."""
+    response = as_real(csi @ codebook.to(csi))
+    return response.square().sum((1, 2)).sum(-1) / csi.shape[1]
+
+
+def gain_ratios(csi: Tensor, codebook: Tensor) -> Tensor:
+    """Each beam's gain over that of the best beam, ``(N, beams)``. NaN for a zero sample."""
+    gains = beam_gains(unit_norm(csi, 1)[0], codebook)
+    return gains / gains.amax(1, keepdim=True)
+
+
+def neighbour_gain_ratio(distance: Tensor, ratios: Tensor) -> Tensor:
+    """What each sample gets from the best beam of its nearest other sample, ``(N,)``.
+
+    Args:
+        distance: ``(N, N)``.
+        ratios: ``(N, beams)``, from :func:`gain_ratios`.
+    """
+    nearest = distance.clone().fill_diagonal_(math.inf).argmin(1)
+    return ratios.gather(1, ratios.argmax(1)[nearest, None])[:, 0]
+
+
+def rate_ratio(gain_ratio: Tensor, snr_db: float) -> Tensor:
+    """``log2(1 + snr g / g_best) / log2(1 + snr)``, with the SNR taken on the best beam."""
+    snr = 10 ** (snr_db / 10)
+    return torch.log1p(snr * gain_ratio) / math.log1p(snr)
+
+
+def effective_channels(csi: Tensor) -> Tensor:
+    """``c[f]^H H[f]`` at unit norm, c the dominant receive combiner; ``(N, subcarriers, tx)``."""
+    unit, _ = unit_norm(csi, 2)
+    combiner = torch.linalg.eigh(unit @ unit.mH).eigenvectors[..., -1:]
+    return unit_norm((combiner.mH @ unit).squeeze(2), 2)[0]
+
+
+def user_correlations(channels: Tensor) -> Tensor:
+    """``h_k h_l^H`` for ``(..., users, subcarriers, tx)``; ``(..., subcarriers, users, users)``."""
+    stacked = channels.transpose(-2, -3)
+    return stacked @ stacked.mH
+
+
+def rzf_sum_rate(correlations: Tensor, snr_db: float) -> Tensor:
+    """The sum-rate of regularised zero forcing in bit/s/Hz, averaged over subcarriers.
+
+    For K users with stacked channels H, the precoder ``H^H (H H^H + K / snr I)^-1`` has its
+    columns scaled to unit norm. Each user gets the power ``snr / K``, and the noise power is 1.
+
+    Args:
+        correlations: ``H H^H``, ``(..., subcarriers, K, K)``, from :func:`user_correlations`.
+        snr_db: total transmit power over the noise power.
+    """
+    users = correlations.shape[-1]
+    power = 10 ** (snr_db / 10) / users
+    identity = torch.eye(users, device=correlations.device)
+    inverse = torch.linalg.inv(correlations + identity / power)
+    response = correlations @ inverse  # [k, l]: what user k receives of user l's column
+    column_power = (inverse.conj() * response).real.sum(-2, keepdim=True)
+    received = power * as_real(response).square().sum(-1) / column_power.clamp_min(1e-30)
+    signal = received.diagonal(dim1=-2, dim2=-1)
+    interference = (received * (1 - identity)).sum(-1)
+    return torch.log2(1 + signal / (1 + interference)).sum(-1).mean(-1)

@@ -1,0 +1,257 @@
+"""Gram profiles, gain statistics and the beam-response dissimilarity D_BR."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from brcl.csi import as_real, check_csi, full_precision, unit_norm
+from brcl.errors import BRCLError, list_indices
+
+__all__ = [
+    "Descriptors",
+    "GainStats",
+    "beam_response_distance",
+    "describe",
+    "descriptor_distance",
+    "gram_distance",
+    "gram_profile",
+    "shape_distance",
+]
+
+LAMBDA_G = 0.5
+_LOG_FLOOR = math.log(1e-15)  # a zero-power subcarrier counts as 150 dB below the mean power
+_MIN_STD = 1e-4  # below this the gain is constant up to rounding, and carries no information
+_MAX_BLOCK = 2**25  # most elements in one intermediate matrix
+_CPU_BLOCK = 2**18  # elements that stay in a CPU's cache
+
+
+def gram_profile(csi: Tensor, normalize: bool = False) -> Tensor:
+    """The transmit-side Gram matrices ``R[f] = H[f]^H H[f]``.
+
+    Args:
+        csi: ``(N, subcarriers, rx, tx)``, complex.
+        normalize: divide each matrix by its trace. A zero matrix stays zero.
+
+    Returns:
+        ``(N, subcarriers, tx, tx)``, complex.
+    """
+    check_csi(csi)
+    if normalize:
+        csi, _ = unit_norm(csi, 2)
+    return csi.mH @ csi
+
+
+class GainStats(nn.Module):
+    """Mean and standard deviation of ``g[f] = log tr R[f]`` over a data set.
+
+    Attributes:
+        mean: ``(subcarriers,)``, the paper's mu_g.
+        std: ``(subcarriers,)``, the paper's sigma_g.
+        log_mean_power: scalar, the logarithm of the mean of ``tr R[f]``: the data's own scale.
+    """
+
+    mean: Tensor
+    std: Tensor
+    log_mean_power: Tensor
+
+    def __init__(self, mean: Tensor, std: Tensor, log_mean_power: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("mean", mean)
+        self.register_buffer("std", std)
+        self.register_buffer("log_mean_power", log_mean_power)
+
+    @classmethod
+    @torch.no_grad()
+    def fit(cls, csi: Tensor | Iterable[Tensor]) -> "GainStats":
+        """Take the statistics in one pass over a CSI tensor or an iterable of CSI batches."""
+        # Rows: the count, sum and sum of squares of the finite log gains at each subcarrier.
+        moments: Tensor | None = None
+        log_total = torch.tensor(-math.inf, dtype=torch.float64)
+        seen = 0
+        for batch in csi.split(1024) if isinstance(csi, Tensor) else csi:
+            check_csi(batch)
+            log_gain = unit_norm(batch, 2)[1]
+            dtype, device = log_gain.dtype, log_gain.device
+            log_gain = log_gain.cpu().double()
+            broken = (log_gain.isnan() | log_gain.isposinf()).any(1).nonzero()[:, 0] + seen
+            if len(broken):
+                raise BRCLError(
+                    f"Samples {list_indices(broken.tolist())} hold NaN or infinity. "
+                    "Remove them before taking gain statistics."
+                )
+            if moments is not None and moments.shape[1] != batch.shape[1]:
+                raise BRCLError(
+                    f"A batch has {batch.shape[1]} subcarriers and earlier ones "
+                    f"{moments.shape[1]}. Fit one GainStats for each subcarrier grid."
+                )
+            live = log_gain.isfinite()
+            g = torch.where(live, log_gain, 0)
+            sums = torch.stack([live.double(), g, g.square()]).sum(1)
+            moments = sums if moments is None else moments + sums
+            log_total = torch.logaddexp(log_total, log_gain.flatten().logsumexp(0))
+            seen += len(batch)
+        if moments is None or not log_total.isfinite():
+            raise BRCLError("Gain statistics need at least one CSI sample that is not all zero.")
+
+        count, total, squares = moments
+        log_mean_power = log_total - math.log(seen * len(count))
+        floor, silent = log_mean_power + _LOG_FLOOR, seen - count
+        mean = (total + silent * floor) / seen
+        variance = (squares + silent * floor**2) / seen - mean**2
+        std = variance.clamp_min(0).sqrt()
+        return cls(*(value.to(device, dtype) for value in (mean, std, log_mean_power)))
+
+    @property
+    def varies(self) -> Tensor:
+        """For each subcarrier, whether its gain varies by more than rounding."""
+        return self.std >= _MIN_STD
+
+    def standardize(self, log_gain: Tensor) -> Tensor:
+        """``(g - mu_g) / sigma_g`` for ``(N, subcarriers)`` log gains; 0 where g is constant."""
+        if log_gain.shape[-1] != len(self.mean):
+            raise BRCLError(
+                f"The CSI has {log_gain.shape[-1]} subcarriers, but the gain statistics were "
+                f"fitted on {len(self.mean)}. Call GainStats.fit on data of this shape."
+            )
+        mean, std = self.mean.to(log_gain), self.std.to(log_gain)
+        floor = self.log_mean_power.to(log_gain) + _LOG_FLOOR
+        log_gain = torch.where(log_gain.isneginf(), floor, log_gain)
+        return torch.where(std < _MIN_STD, 0, (log_gain - mean) / std.clamp_min(_MIN_STD))
+
+
+class Descriptors(NamedTuple):
+    """All that D_BR needs of a batch, in a form that can be stored.
+
+    Attributes:
+        shape: ``(N, terms * tx * tx)``, real. Squared distances between rows are D_shape.
+        log_gain: ``(N, subcarriers)``, ``log tr R[f]``.
+    """
+
+    shape: Tensor
+    log_gain: Tensor
+
+
+def _real_gram(csi: Tensor) -> Tensor:
+    """``Re R + Im R``, which keeps the inner products of Hermitian R at half the size."""
+    a, b = as_real(csi).unbind(-1)
+    return torch.cat([a, b], -2).mT @ torch.cat([a + b, b - a], -2)
+
+
+def _inner_by_gram(csi: Tensor) -> Tensor:
+    """``sum_f tr(R_i[f] R_j[f])`` from the Gram matrices, a few subcarriers at a time."""
+    n, _, _, num_tx = csi.shape
+    block = _CPU_BLOCK if csi.device.type == "cpu" else _MAX_BLOCK
+    half = n // 2
+    inner = csi.real.new_zeros(n, n)
+    for part in csi.split(max(1, block // max(1, n * num_tx**2)), dim=1):
+        gram = _real_gram(part).flatten(1)
+        inner[:half].addmm_(gram[:half], gram.T)
+        inner[half:, half:].addmm_(gram[half:], gram[half:].T)
+    inner[half:, :half] = inner[:half, half:].T  # by symmetry, which saves a quarter of the work
+    return inner
+
+
+def _inner_by_cross(csi: Tensor) -> Tensor:
+    """The same sum as ``sum_f |H_i[f] H_j[f]^H|^2``, which never forms a tx-by-tx matrix."""
+    n, _, num_rx, _ = csi.shape
+    inner = csi.real.new_zeros(n, n)
+    step = max(1, _MAX_BLOCK // max(1, 4 * n * num_rx**2))
+    for channels in csi.unbind(1):
+        columns = channels.flatten(0, 1).mH
+        for start in range(0, n, step):
+            cross = as_real(channels[start : start + step].flatten(0, 1) @ columns)
+            power = cross.square_().view(-1, num_rx, n, 2 * num_rx).sum(1).sum(-1)
+            inner[start : start + step] += power
+    return inner
+
+
+def _squared_distances(inner: Tensor) -> Tensor:
+    """Squared distances from inner products: symmetric, never negative, zero on the diagonal."""
+    norms = inner.diagonal()
+    return ((norms[:, None] + norms) - (inner + inner.T)).clamp_min(0)
+
+
+def _mean_gram_distance(csi: Tensor) -> Tensor:
+    n, num_subcarriers, num_rx, num_tx = csi.shape
+    few_rx = num_tx > 4 * num_rx**2 or n * num_tx**2 > _MAX_BLOCK
+    with full_precision(csi.device):
+        inner = _inner_by_cross(csi) if few_rx else _inner_by_gram(csi)
+    return _squared_distances(inner / num_subcarriers)
+
+
+def _gain_term(log_gain: Tensor, stats: GainStats, lambda_g: float) -> Tensor:
+    if not 0 <= lambda_g < math.inf:
+        raise BRCLError(f"lambda_g must be 0 or more; got {lambda_g}.")
+    gain = stats.standardize(log_gain)
+    gain = gain - gain.mean(0)  # a common offset would only cost digits
+    with full_precision(gain.device):
+        return lambda_g * _squared_distances(gain @ gain.T / gain.shape[1])
+
+
+@torch.no_grad()
+def shape_distance(csi: Tensor) -> Tensor:
+    """``D_shape(i, j) = mean_f |R_i[f] / tr R_i[f] - R_j[f] / tr R_j[f]|_F^2``, ``(N, N)``."""
+    check_csi(csi)
+    return _mean_gram_distance(unit_norm(csi, 2)[0])
+
+
+@torch.no_grad()
+def gram_distance(csi: Tensor, stats: GainStats) -> Tensor:
+    """``sqrt(mean_f |R_i[f] - R_j[f]|_F^2)`` over the data set's mean of ``tr R``, ``(N, N)``."""
+    check_csi(csi)
+    unit, log_gain = unit_norm(csi, 2)
+    amplitude = ((log_gain - stats.log_mean_power.to(log_gain)) / 2).exp()
+    return _mean_gram_distance(unit * amplitude[..., None, None]).sqrt()
+
+
+@torch.no_grad()
+def beam_response_distance(csi: Tensor, stats: GainStats, lambda_g: float = LAMBDA_G) -> Tensor:
+    """``D_BR = D_shape + lambda_g * D_gain`` between all samples of a batch.
+
+    ``D_gain`` is the mean over subcarriers of the squared difference of standardised log gains.
+    The result is exact, is computed outside autocast and carries no gradient.
+
+    Args:
+        csi: ``(N, subcarriers, rx, tx)``, complex, in the unit that ``stats`` was fitted in.
+        stats: gain statistics of the pretraining data.
+        lambda_g: weight of the gain term.
+
+    Returns:
+        ``(N, N)``, float32 (float64 for complex128 CSI).
+    """
+    check_csi(csi)
+    unit, log_gain = unit_norm(csi, 2)
+    return _gain_term(log_gain, stats, lambda_g) + _mean_gram_distance(unit)
+
+
+@torch.no_grad()
+def describe(csi: Tensor, terms: int | None = None) -> Descriptors:
+    """The descriptors of a batch: exact, or only the first ``terms`` DCT terms over frequency.
+
+    The DCT is orthonormal, so dropping terms can only lower D_shape. The gain stays exact.
+    """
+    check_csi(csi)
+    count = csi.shape[1]
+    if terms is not None and not 1 <= terms <= count:
+        raise BRCLError(f"Cannot keep {terms} DCT terms of {count} subcarriers; use 1 to {count}.")
+    unit, log_gain = unit_norm(csi, 2)
+    with full_precision(csi.device):
+        shape = _real_gram(unit).flatten(2)
+        if terms is not None:
+            f = torch.arange(count, dtype=shape.dtype, device=shape.device)
+            basis = torch.cos(math.pi * f[:terms, None] * (f + 0.5) / count)
+            shape = nn.functional.normalize(basis, dim=1) @ shape
+    return Descriptors(shape.flatten(1) / math.sqrt(count), log_gain)
+
+
+@torch.no_grad()
+def descriptor_distance(
+    descriptors: Descriptors, stats: GainStats, lambda_g: float = LAMBDA_G
+) -> Tensor:
+    """D_BR, ``(N, N)``, from descriptors in place of CSI."""
+    shape, log_gain = descriptors
+    with full_precision(shape.device):
+        return _gain_term(log_gain, stats, lambda_g) + _squared_distances(shape @ shape.T)

@@ -1,0 +1,55 @@
+"""Representations from a frozen encoder, streamed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from brcl.data.base import CSIData, Device, batch_size_for
+from brcl.errors import BRCLError
+
+
+@contextmanager
+def frozen(encoder: nn.Module) -> Iterator[None]:
+    """Eval mode without gradients. Each submodule gets its own mode back afterwards."""
+    modes = [(module, module.training) for module in encoder.modules()]
+    encoder.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for module, training in modes:
+            module.training = training
+
+
+def represent(encoder: nn.Module, csi: Tensor) -> Tensor:
+    """``encoder(csi)`` as float32, after checking that it is one real vector for each sample."""
+    u = encoder(csi)
+    if not isinstance(u, Tensor) or u.ndim != 2 or len(u) != len(csi) or u.is_complex():
+        found = f"{u.dtype} {tuple(u.shape)}" if isinstance(u, Tensor) else type(u).__name__
+        raise BRCLError(
+            f"The encoder must map CSI {tuple(csi.shape)} to a real tensor ({len(csi)}, dim), but "
+            f"it returned {found}. Wrap it in a module that pools or flattens its output."
+        )
+    return u.float()
+
+
+def embed_rows(encoder: nn.Module, data: CSIData, rows: np.ndarray, device: Device) -> Tensor:
+    """The representations of the samples at ``rows``, on the CPU. CSI is held a batch at a time."""
+    size, result = batch_size_for(data.shape), torch.empty(0, 0)
+    starts = tqdm(range(0, len(rows), size), f"embedding {data.name}", leave=False, disable=None)
+    with frozen(encoder):
+        for start in starts:
+            u = represent(encoder, data.fetch(rows[start : start + size], device))
+            if start == 0:
+                result = torch.empty(len(rows), u.shape[1])
+            result[start : start + size] = u
+    if not np.isfinite(result.numpy()).all():
+        raise BRCLError(
+            f"The encoder returned NaN or infinity on {data.name}. Check its weights, and that "
+            "its own normalisation copes with the unit of this CSI."
+        )
+    return result

@@ -1,0 +1,29 @@
+"""The one exception for input that the user can mend."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+
+class BRCLError(ValueError):
+    """Bad data or a bad setting. The message names the cause and the remedy."""
+
+
+def list_indices(indices: Sequence[int], most: int = 10) -> str:
+    """``"3, 7, 9"``, cut short with a count when there are many."""
+    shown = ", ".join(str(int(i)) for i in indices[:most])
+    return shown if len(indices) <= most else f"{shown} and {len(indices) - most:,} more"
+
+
+@contextmanager
+def reading(path: object, remedy: str = "Copy or download it again.") -> Iterator[None]:
+    """Turn whatever a parser raises on a damaged file into an error that names the file."""
+    try:
+        yield
+    except BRCLError:
+        raise
+    except Exception as error:  # parsers of truncated files raise nearly every built-in type
+        detail = (str(error).strip().splitlines() or [""])[0]
+        raise BRCLError(
+            f"Cannot read {path} ({type(error).__name__}: {detail}). "
+            f"It may be truncated, damaged or in another format. {remedy}"
+        ) from error
