@@ -1,0 +1,118 @@
+"""Training, validation and test samples, drawn by the seed."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from brcl.data.config import DataConfig, Source
+from brcl.data.selection import Selection
+from brcl.data.sources import locate, prepare_source
+from brcl.data.store import Store
+from brcl.errors import BRCLError
+from brcl.seeding import stream
+
+logger = logging.getLogger(__name__)
+
+HELD_OUT = "held_out"
+
+
+@dataclass(frozen=True)
+class Splits:
+    """Disjoint sets of samples.
+
+    Attributes:
+        train: for pretraining, statistics and heads.
+        validation: from the training sources; for watching a run and choosing a recipe.
+        test: one set for each test source, or one named ``held_out`` when there is none.
+        train_stores, test_stores: the stores behind them.
+    """
+
+    train: Selection
+    validation: Selection
+    test: tuple[Selection, ...]
+    train_stores: tuple[Store, ...]
+    test_stores: tuple[Store, ...]
+
+
+def pin_sources(config: DataConfig) -> DataConfig:
+    """``config`` with absolute paths, so that it means the same from any folder."""
+
+    def pin(sources: tuple[Source, ...]) -> tuple[Source, ...]:
+        return tuple(replace(s, path=locate(s.path, config.download)) for s in sources)
+
+    return replace(config, train=pin(config.train), test=config.test and pin(config.test))
+
+
+def _check_sources(sources: tuple[Source, ...], stores: list[Store], num_train: int) -> None:
+    first: dict[str, int] = {}
+    for i, store in enumerate(stores):
+        j = first.setdefault(store.manifest["identity"], i)
+        if j != i:
+            roles = ["data.train" if n < num_train else "data.test" for n in (j, i)]
+            raise BRCLError(
+                f"{sources[j].path} in {roles[0]} and {sources[i].path} in {roles[1]} are the same "
+                "data. Name each source once: a test city must be unseen."
+            )
+        if store.data.shape != stores[0].data.shape:
+            raise BRCLError(
+                f"{sources[0].path} has {stores[0].data.shape}, but {sources[i].path} has "
+                f"{store.data.shape}. All sources of a run need one shape: check the layout and "
+                "data.system, or set data.test=[] to hold out training samples."
+            )
+
+
+def _shuffled(count: int, seed: int, purpose: str) -> np.ndarray:
+    return torch.randperm(count, generator=stream(seed, purpose)).numpy()
+
+
+def _test_sets(stores: list[Store], most: int | None, seed: int) -> tuple[Selection, ...]:
+    starts = np.cumsum([0, *(len(store.data) for store in stores)])
+    drawn = np.sort(_shuffled(int(starts[-1]), seed, "test users")[:most])
+    sets: list[Selection] = []
+    for i, store in enumerate(stores):
+        name = store.data.name
+        if name in [other.data.name for other in stores[:i]]:
+            name = f"{name}_{i + 1}"
+        rows = drawn[(drawn >= starts[i]) & (drawn < starts[i + 1])] - starts[i]
+        if len(rows):
+            sets.append(Selection(name, [store.data], rows))
+    return tuple(sets)
+
+
+def load_splits(config: DataConfig, seed: int = 0) -> Splits:
+    """Prepare whatever is missing, and split it."""
+    sources = (*config.train, *config.test_sources)
+    stores = [prepare_source(source, config) for source in sources]
+    _check_sources(sources, stores, len(config.train))
+    train_stores, test_stores = stores[: len(config.train)], stores[len(config.train) :]
+
+    parts = [store.data for store in train_stores]
+    name = parts[0].name if len(parts) == 1 else "the training data"
+    order = _shuffled(sum(map(len, parts)), seed, "users")
+    if test_stores:
+        test = _test_sets(test_stores, config.max_test, seed)
+    else:
+        held_out, order = np.split(order, [max(1, round(config.test_fraction * len(order)))])
+        test = (Selection(HELD_OUT, parts, np.sort(held_out[: config.max_test])),)
+        logger.info(
+            "No test source: %d samples of the training sources are held out. "
+            "This is no cross-city test.",
+            len(test[0]),
+        )
+    wanted = min(len(order), config.max_train or len(order))
+    validation, order = np.split(order, [int(config.validation_fraction * wanted)])
+    train = order[:wanted]
+    if len(train) < 2:
+        raise BRCLError(
+            f"Only {len(train)} training samples are left after the split, and at least 2 are "
+            "needed. Add data, or check that the layout names the sample axis rightly."
+        )
+    return Splits(
+        Selection(name, parts, np.sort(train)),
+        Selection("validation", parts, np.sort(validation)),
+        test,
+        tuple(train_stores),
+        tuple(test_stores),
+    )
