@@ -1,0 +1,1 @@
+"""The paper's analyses, and the sweeps that reproduce its results."""

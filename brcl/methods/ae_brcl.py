@@ -1,0 +1,30 @@
+"""AE+BRCL: BRCL with a reconstruction term."""
+
+from typing import Any
+
+from torch import Tensor
+
+from brcl.descriptors import GainStats
+from brcl.errors import BRCLError
+from brcl.methods.ae import autoencoder_loss
+from brcl.methods.base import Batch
+from brcl.methods.brcl import BRCL
+from brcl.models import CsiNetDecoder, Encoder
+
+
+class AEBRCL(BRCL):
+    """``L_BRCL + beta_rec L_rec``. The sample is reconstructed from itself, not from a view."""
+
+    def __init__(
+        self, encoder: Encoder, stats: GainStats, beta_rec: float = 0.5, **brcl: Any
+    ) -> None:
+        super().__init__(encoder, stats, **brcl)
+        if not beta_rec >= 0:
+            raise BRCLError(f"beta_rec must be 0 or more; got {beta_rec}.")
+        self.decoder, self.beta_rec = CsiNetDecoder(encoder.shape, encoder.dim), beta_rec
+
+    def forward(self, batch: Batch) -> dict[str, Tensor]:
+        terms = super().forward(batch)
+        terms["reconstruction"] = autoencoder_loss(self.encoder, self.decoder, batch.csi)
+        terms["loss"] = terms["loss"] + self.beta_rec * terms["reconstruction"]
+        return terms

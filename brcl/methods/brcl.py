@@ -1,0 +1,33 @@
+"""BRCL: two views, with soft targets from the beam-response dissimilarity."""
+
+import torch
+from torch import Tensor
+
+from brcl.descriptors import LAMBDA_G, GainStats
+from brcl.distributed import gather_batch
+from brcl.losses import ALPHA, TAU_P, TAU_Z, BRCLLoss, K
+from brcl.methods.base import Batch, Method
+from brcl.models import Encoder, projection_head
+
+
+class BRCL(Method):
+    """``(1 - alpha) L_inst + alpha L_rel``. The settings are those of :class:`BRCLLoss`."""
+
+    def __init__(
+        self,
+        encoder: Encoder,
+        stats: GainStats,
+        alpha: float = ALPHA,
+        lambda_g: float = LAMBDA_G,
+        k: int = K,
+        tau_p: float = TAU_P,
+        tau_z: float = TAU_Z,
+    ) -> None:
+        super().__init__(encoder, stats)
+        self.head = projection_head(encoder.dim)
+        self.loss = BRCLLoss(stats, alpha, lambda_g, k, tau_p, tau_z)
+
+    def forward(self, batch: Batch) -> dict[str, Tensor]:
+        z = self.head(self.encoder(torch.cat([batch.view(), batch.view()])))
+        z1, z2 = map(gather_batch, z.chunk(2))
+        return self.loss.terms(z1, z2, batch.distance(self.stats, self.loss.lambda_g))

@@ -1,0 +1,22 @@
+"""GramCC: channel charting on the l2 distance of Gram matrices."""
+
+from torch import Tensor
+
+from brcl.descriptors import GainStats, gram_distance, shape_distance
+from brcl.distributed import gather_batch
+from brcl.losses import charting_loss
+from brcl.methods.base import Batch, Method
+from brcl.models import Encoder
+
+
+class GramCC(Method):
+    """The charting loss on Gram matrices: trace-normalised, or raw over the data's mean power."""
+
+    def __init__(self, encoder: Encoder, stats: GainStats, normalize: bool = True) -> None:
+        super().__init__(encoder, stats)
+        self.normalize = normalize
+
+    def forward(self, batch: Batch) -> dict[str, Tensor]:
+        csi = gather_batch(batch.csi)
+        distance = shape_distance(csi).sqrt() if self.normalize else gram_distance(csi, self.stats)
+        return {"loss": charting_loss(gather_batch(self.encoder(batch.csi)), distance)}

@@ -1,0 +1,92 @@
+"""The 16-layer CNN: a stem, seven two-layer residual blocks and a linear layer."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from brcl.csi import Shape
+
+Size = tuple[int, int]
+
+# Most weights sit on the smallest maps, where they cost least.
+_BLOCKS = ((32, 1), (64, 2), (64, 1), (128, 2), (256, 2), (464, 2), (464, 1))  # (width, stride)
+_STEM_MAP = (4, 32)  # the stem strides until the map is at most this large
+
+
+class RowConvolution(nn.Conv2d):
+    """A 1x3 convolution on a map of one row, computed as a matrix product.
+
+    On rows this short, the CPU's convolution kernels take several times as long to go backward.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        length, stride = x.shape[3], self.stride[1]
+        row = nn.functional.pad(x.permute(0, 2, 3, 1), (0, 0, 1, 1))
+        windows = torch.cat([row[:, :, tap : tap + length : stride] for tap in range(3)], 3)
+        weight = self.weight.permute(0, 2, 3, 1).flatten(1)
+        return nn.functional.linear(windows, weight).permute(0, 3, 1, 2)
+
+
+def _convolution(inputs: int, outputs: int, size: Size, stride: int) -> nn.Conv2d:
+    """A 3x3 convolution, less the taps that would only ever meet padding on a map of ``size``."""
+    height, width = (1 if n == 1 else 2 if n == stride == 2 else 3 for n in size)
+    padding = (int(height == 3), int(width == 3))
+    kind = RowConvolution if (height, width) == (1, 3) else nn.Conv2d
+    return kind(inputs, outputs, (height, width), stride, padding, bias=False)
+
+
+class ResidualBlock(nn.Module):
+    """Two convolutions around a shortcut that has no weights."""
+
+    def __init__(self, inputs: int, outputs: int, size: Size, stride: int) -> None:
+        super().__init__()
+        self.size = (math.ceil(size[0] / stride), math.ceil(size[1] / stride))
+        self.pool = (min(stride, size[0]), min(stride, size[1]))
+        self.added_channels = outputs - inputs
+        self.body = nn.Sequential(
+            _convolution(inputs, outputs, size, stride),
+            nn.BatchNorm2d(outputs),
+            nn.ReLU(inplace=True),
+            _convolution(outputs, outputs, self.size, 1),
+            nn.BatchNorm2d(outputs),
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        shortcut = x
+        if self.pool != (1, 1):
+            shortcut = nn.functional.avg_pool2d(shortcut, self.pool, ceil_mode=True)
+        if self.added_channels:
+            shortcut = nn.functional.pad(shortcut, (0, 0, 0, 0, 0, self.added_channels))
+        return self.body(x).add_(shortcut).relu_()
+
+
+class CNN(nn.Module):
+    """Maps an image ``(N, 2 rx, subcarriers, tx)`` and a gain ``(N, 1)`` to ``(N, dim)``."""
+
+    def __init__(self, shape: Shape, dim: int) -> None:
+        super().__init__()
+        rows, columns = shape.num_subcarriers, shape.num_tx
+        stride = (math.ceil(rows / _STEM_MAP[0]), math.ceil(columns / _STEM_MAP[1]))
+        size = (math.ceil(rows / stride[0]), math.ceil(columns / stride[1]))
+        self.padding = (0, size[1] * stride[1] - columns, 0, size[0] * stride[0] - rows)
+
+        width, reach = _BLOCKS[0][0], int(columns > 1)
+        kernel = (stride[0], stride[1] + 2 * reach)
+        self.stem = nn.Conv2d(2 * shape.num_rx, width, kernel, stride, (0, reach), bias=False)
+        self.gain = nn.Parameter(0.1 * torch.randn(width))  # the stem's weights for the gain
+        layers: list[nn.Module] = [nn.BatchNorm2d(width), nn.ReLU(inplace=True)]
+        for outputs, block_stride in _BLOCKS:
+            block = ResidualBlock(width, outputs, size, block_stride)
+            layers.append(block)
+            width, size = outputs, block.size
+        self.blocks = nn.Sequential(*layers)
+        self.output = nn.Linear(width * size[0] * size[1], dim)
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, image: Tensor, gain: Tensor) -> Tensor:
+        if any(self.padding):
+            image = nn.functional.pad(image, self.padding)
+        x = self.stem(image)
+        x = x.add_((gain * self.gain).to(x.dtype)[:, :, None, None])
+        return self.output(self.blocks(x).permute(0, 2, 3, 1).flatten(1))

@@ -1,0 +1,45 @@
+"""Networks that serve pretraining only and are discarded afterwards."""
+
+import torch
+from torch import Tensor, nn
+
+from brcl.csi import Shape
+
+PROJECTION_DIM = 512
+
+
+def projection_head(inputs: int, outputs: int = PROJECTION_DIM) -> nn.Sequential:
+    """The two-layer head on whose output the contrastive losses act."""
+    return nn.Sequential(
+        nn.Linear(inputs, outputs, bias=False),
+        nn.BatchNorm1d(outputs),
+        nn.ReLU(inplace=True),
+        nn.Linear(outputs, outputs),
+    )
+
+
+class CsiNetDecoder(nn.Module):
+    """A linear layer and two residual refinement blocks, from ``(N, dim)`` back to the image."""
+
+    def __init__(self, shape: Shape, dim: int) -> None:
+        super().__init__()
+        channels = 2 * shape.num_rx
+        self.pixels = (shape.num_subcarriers, shape.num_tx, channels)
+        self.linear = nn.Linear(dim, shape.num_subcarriers * shape.num_tx * channels)
+        self.blocks = nn.ModuleList(
+            nn.Sequential(
+                nn.Conv2d(channels, 8, 3, padding=1),
+                nn.LeakyReLU(0.3, inplace=True),
+                nn.Conv2d(8, 16, 3, padding=1),
+                nn.LeakyReLU(0.3, inplace=True),
+                nn.Conv2d(16, channels, 3, padding=1),
+            )
+            for _ in range(2)
+        )
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, u: Tensor) -> Tensor:
+        x = self.linear(u).unflatten(1, self.pixels).permute(0, 3, 1, 2)
+        for block in self.blocks:
+            x = x + block(x)
+        return x

@@ -1,0 +1,57 @@
+"""From raw CSI to what a network reads."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from brcl.csi import Shape, as_real, check_csi, full_precision, unit_norm
+from brcl.descriptors import GainStats
+from brcl.errors import BRCLError
+
+_MAX_SIGMAS = 5.0  # keeps a gain far outside the training range from swamping the network
+
+
+class InputTransform(nn.Module):
+    """Split each sample into an image at unit mean power and a standardised log gain.
+
+    The image is ``(2 rx, subcarriers, tx)``, with the real and imaginary parts of each rx antenna
+    as channels. In the beam domain a unitary DFT is applied over tx.
+    """
+
+    gain_mean: Tensor
+    gain_scale: Tensor
+
+    def __init__(self, shape: Shape, beam_domain: bool, tx_rows: int = 1) -> None:
+        super().__init__()
+        self.shape, self.beam_domain, self.tx_rows = shape, beam_domain, tx_rows
+        self.register_buffer("gain_mean", torch.zeros(()))
+        self.register_buffer("gain_scale", torch.zeros(()))
+
+    def fit(self, stats: GainStats) -> None:
+        """Take the gain's mean and spread from the subcarriers on which it varies."""
+        varies = stats.varies
+        if varies.any():
+            self.gain_mean.copy_(stats.mean[varies].logsumexp(0))
+            self.gain_scale.copy_(1 / stats.std[varies].mean())
+
+    def forward(self, csi: Tensor) -> tuple[Tensor, Tensor]:
+        """The image, channels-last in memory, and the gain ``(N, 1)``."""
+        check_csi(csi)
+        if csi.shape[1:] != self.shape:
+            raise BRCLError(
+                f"The encoder was built for {self.shape}, but the CSI has {Shape(*csi.shape[1:])}. "
+                "Check the layout and the system, or pretrain an encoder for this shape."
+            )
+        with full_precision(csi.device):
+            x, log_power = unit_norm(csi, 1)
+            if self.beam_domain and self.tx_rows > 1 and len(x):
+                x = torch.fft.fft2(x.unflatten(3, (self.tx_rows, -1)), norm="ortho").flatten(3)
+            elif self.beam_domain and len(x):
+                x = torch.fft.fft(x, norm="ortho")
+            pixels = as_real(x.transpose(2, 3).contiguous()).flatten(3)  # (N, F, tx, 2 rx)
+            image = pixels.mul_(math.sqrt(math.prod(self.shape))).permute(0, 3, 1, 2)
+            # An all-zero sample has the log power -inf, which a zero scale must not turn into NaN.
+            gain = (log_power.clamp_min(-1e4) - self.gain_mean) * self.gain_scale
+        dtype = self.gain_mean.dtype
+        return image.to(dtype), gain.clamp(-_MAX_SIGMAS, _MAX_SIGMAS)[:, None].to(dtype)

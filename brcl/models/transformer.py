@@ -1,0 +1,92 @@
+"""The patch transformer of MAE and ContraWiMAE, and its narrow decoder."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from brcl.csi import Shape
+
+
+def _layers(count: int, width: int, hidden: int, heads: int) -> nn.Sequential:
+    layers = [
+        nn.TransformerEncoderLayer(
+            width, heads, hidden, dropout=0.0, activation="gelu", batch_first=True, norm_first=True
+        )
+        for _ in range(count)
+    ]
+    return nn.Sequential(*layers, nn.LayerNorm(width))
+
+
+def _patch_length(size: int) -> int:
+    """4 in the paper's system. Short axes get smaller patches, and long ones at most 16."""
+    return max(min(4, max(1, size // 4)), math.ceil(size / 16))
+
+
+def _positions(grid: tuple[int, int], width: int) -> Tensor:
+    """Fixed sine and cosine codes of each patch's row and column, ``(patches, width)``."""
+    rates = 100.0 ** -torch.linspace(0, 1, width // 4) * (math.pi / 2)
+    places = torch.cartesian_prod(torch.arange(grid[0]), torch.arange(grid[1]))
+    angles = (places[:, :, None] * rates).flatten(1)
+    return torch.cat([angles.sin(), angles.cos()], 1)
+
+
+def take_patches(x: Tensor, index: Tensor) -> Tensor:
+    """The patches ``index`` ``(N, k)`` of each sample of ``x`` ``(N, patches, width)``."""
+    return x.gather(1, index[:, :, None].expand(-1, -1, x.shape[2]))
+
+
+class PatchTransformer(nn.Module):
+    """Eight layers over patches of the image. The representation is the mean of all tokens."""
+
+    positions: Tensor
+
+    def __init__(self, shape: Shape, dim: int, width: int = 192) -> None:
+        super().__init__()
+        rows, columns = shape.num_subcarriers, shape.num_tx
+        self.patch = (_patch_length(rows), _patch_length(columns))
+        self.grid = (math.ceil(rows / self.patch[0]), math.ceil(columns / self.patch[1]))
+        self.padding = (0, -columns % self.patch[1], 0, -rows % self.patch[0])
+        self.num_patches = math.prod(self.grid)
+        self.patch_dim = 2 * shape.num_rx * math.prod(self.patch)
+        self.embed = nn.Linear(self.patch_dim + 1, width)  # every token also reads the gain
+        self.register_buffer("positions", _positions(self.grid, width), persistent=False)
+        self.layers = _layers(8, width, 3 * width, heads=6)
+        self.output = nn.Linear(width, dim)
+
+    def patchify(self, image: Tensor) -> Tensor:
+        """``(N, 2 rx, subcarriers, tx)`` as ``(N, patches, patch_dim)``."""
+        x = nn.functional.pad(image, self.padding) if any(self.padding) else image
+        x = x.unflatten(3, (-1, self.patch[1])).unflatten(2, (-1, self.patch[0]))
+        return x.permute(0, 2, 4, 3, 5, 1).reshape(len(image), self.num_patches, self.patch_dim)
+
+    def tokens(self, patches: Tensor, gain: Tensor, visible: Tensor | None = None) -> Tensor:
+        """``(N, k, dim)`` for the ``visible`` ``(N, k)`` patches, by default all."""
+        positions = self.positions
+        if visible is not None:
+            patches, positions = take_patches(patches, visible), positions[visible]
+        x = torch.cat([patches, gain[:, None].expand(-1, patches.shape[1], -1)], 2)
+        return self.output(self.layers(self.embed(x) + positions))
+
+    def forward(self, image: Tensor, gain: Tensor) -> Tensor:
+        return self.tokens(self.patchify(image), gain).mean(1)
+
+
+class PatchDecoder(nn.Module):
+    """Two narrow layers that predict the hidden patches from the visible tokens."""
+
+    positions: Tensor
+
+    def __init__(self, encoder: PatchTransformer, width: int = 64) -> None:
+        super().__init__()
+        self.embed = nn.Linear(encoder.output.out_features, width)
+        self.mask_token = nn.Parameter(0.02 * torch.randn(width))
+        self.register_buffer("positions", _positions(encoder.grid, width), persistent=False)
+        self.layers = _layers(2, width, 2 * width, heads=2)
+        self.output = nn.Linear(width, encoder.patch_dim)
+
+    def forward(self, tokens: Tensor, visible: Tensor, hidden: Tensor) -> Tensor:
+        """``(N, hidden patches, patch_dim)``."""
+        known = self.embed(tokens) + self.positions[visible]
+        x = self.layers(torch.cat([known, self.mask_token + self.positions[hidden]], 1))
+        return self.output(x[:, visible.shape[1] :])

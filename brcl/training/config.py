@@ -1,0 +1,51 @@
+"""Settings of the optimiser, the devices and the logs."""
+
+import math
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from brcl.settings import Count, NonNegative, Positive, Share, settings
+
+
+@settings
+class TrainConfig:
+    """How a method is trained.
+
+    Attributes:
+        steps: optimiser steps.
+        batch_size: samples in a step, over all processes together.
+        learning_rate: AdamW's peak rate.
+        weight_decay: AdamW's decay, on matrices and kernels only.
+        warmup: share of the steps over which the rate rises; a cosine then takes it to 0.
+        accelerator: ``auto`` takes a CUDA device if there is one.
+        devices: processes on each node.
+        num_nodes: nodes, under torchrun or SLURM.
+        precision: of the network. Targets and losses stay in float32.
+        compile: run the encoder's network through ``torch.compile``.
+        log_every, validate_every, checkpoint_every: intervals in steps.
+        tensorboard: also log to ``OUT/tensorboard``.
+    """
+
+    steps: Count = 400
+    batch_size: Annotated[int, Field(ge=2)] = 256
+    learning_rate: Positive = 2e-3
+    weight_decay: NonNegative = 0.05
+    warmup: Share = 0.1
+    accelerator: Literal["auto", "cpu", "cuda"] = "auto"
+    devices: Count = 1
+    num_nodes: Count = 1
+    precision: Literal["32-true", "bf16-mixed", "16-mixed"] = "32-true"
+    compile: bool = False
+    log_every: Count = 10
+    validate_every: Count = 100
+    checkpoint_every: Count = 100
+    tensorboard: bool = False
+
+
+def rate_factor(step: int, steps: int, warmup: float) -> float:
+    """The share of the peak learning rate at ``step``, counted from 0."""
+    rise = round(warmup * steps)
+    if step < rise:
+        return (step + 1) / rise
+    return (1 + math.cos(math.pi * (step - rise) / max(1, steps - rise))) / 2

@@ -1,0 +1,130 @@
+"""The optimisation itself: one method, on one or many processes."""
+
+import logging
+import math
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import torch
+from lightning_fabric import Fabric
+from torch import Tensor, nn
+
+from brcl.data import Splits
+from brcl.errors import BRCLError
+from brcl.methods import Method
+from brcl.seeding import seeded
+from brcl.training.batches import Batches
+from brcl.training.checkpoint import Interrupted, deferred_signals, save_checkpoint
+from brcl.training.config import TrainConfig, rate_factor
+from brcl.training.monitor import Monitor, validate
+
+logger = logging.getLogger(__name__)
+
+
+def make_optimizer(module: nn.Module, config: TrainConfig) -> torch.optim.AdamW:
+    """AdamW, with no decay on biases and normalisation weights."""
+    parameters = [p for p in module.parameters() if p.requires_grad]
+    groups = [
+        {"params": [p for p in parameters if p.ndim > 1], "weight_decay": config.weight_decay},
+        {"params": [p for p in parameters if p.ndim <= 1], "weight_decay": 0.0},
+    ]
+    fused = all(p.is_floating_point() and not p.is_meta for p in parameters)
+    return torch.optim.AdamW(groups, config.learning_rate, fused=fused)
+
+
+class Trainer:
+    """A method with its optimiser and batches, set up on a launched Fabric."""
+
+    def __init__(
+        self, fabric: Fabric, method: Method, batches: Batches, config: TrainConfig
+    ) -> None:
+        self.fabric, self.method, self.batches, self.config = fabric, method, batches, config
+        if config.compile:
+            method.encoder.backbone.compile()
+        self.model = fabric.setup_module(method)
+        optimizer = make_optimizer(method, config)
+        self.optimizer = fabric.setup_optimizers(optimizer)
+        self.parts = {"method": method, "optimizer": optimizer}
+        if scaler := getattr(fabric.strategy.precision, "scaler", None):
+            self.parts["scaler"] = scaler
+
+    def learning_rate(self, step: int) -> float:
+        """The rate at ``step``, counted from 0."""
+        return self.config.learning_rate * rate_factor(step, self.config.steps, self.config.warmup)
+
+    def step(self, step: int) -> dict[str, Tensor]:
+        """One optimiser step. It returns the loss terms without waiting for the device."""
+        rank = self.fabric.global_rank
+        for group in self.optimizer.param_groups:
+            group["lr"] = self.learning_rate(step)
+        with seeded(self.batches.seed, "layers", step, rank):  # for dropout in outside methods
+            terms = self.model(self.batches.at(step, self.fabric.device, rank))
+        if not isinstance(terms, dict) or "loss" not in terms:
+            name = type(self.method).__name__
+            raise BRCLError(f'{name}.forward must return a dictionary with a scalar "loss".')
+        self.optimizer.zero_grad()
+        self.fabric.backward(terms["loss"])
+        self.optimizer.step()
+        return {name: value.detach() for name, value in terms.items()}
+
+    def _over_processes(self, value: Tensor | float, operation: str) -> float:
+        value = torch.as_tensor(value, dtype=torch.float32, device=self.fabric.device)
+        return float(self.fabric.strategy.all_reduce(value, reduce_op=operation))
+
+    def _check_finite(self, loss: float, step: int, weights_too: bool) -> None:
+        weights = self.method.parameters() if weights_too else ()
+        if not (math.isfinite(loss) and all(p.isfinite().all() for p in weights)):
+            raise BRCLError(
+                f"The loss or the weights turned NaN or infinite by step {step}, so the run has "
+                "stopped; any earlier checkpoint is kept. Start a new run with a lower "
+                "train.learning_rate, or with train.precision=32-true."
+            )
+
+    def fit(self, folder: Path, splits: Splits, start: int) -> None:
+        """Train from step ``start`` to the last, with logs and checkpoints in ``folder``."""
+        config, fabric = self.config, self.fabric
+        with ExitStack() as stack:
+            signals = stack.enter_context(deferred_signals())
+            monitor = None
+            if fabric.is_global_zero:
+                monitor = Monitor(folder, start, config.steps, config.tensorboard)
+                stack.enter_context(closing(monitor))
+            pending: list[dict[str, Tensor]] = []
+            clock = time.perf_counter()
+            for done in range(start + 1, config.steps + 1):
+                pending.append(self.step(done - 1))
+                if monitor:
+                    monitor.bar.update()
+                logs, validates, saves = (
+                    done % every == 0 or done == config.steps
+                    for every in (config.log_every, config.validate_every, config.checkpoint_every)
+                )
+                # Several processes must stop together, so they look for a signal only when they log.
+                if not (logs or validates or saves or (signals and fabric.world_size == 1)):
+                    continue
+                stop = int(self._over_processes(max(signals, default=0), "max"))
+                values = {
+                    name: self._over_processes(
+                        torch.stack([t[name] for t in pending]).mean(), "mean"
+                    )
+                    for name in pending[0]
+                }
+                values["learning_rate"] = self.learning_rate(done - 1)
+                elapsed = time.perf_counter() - clock
+                values["samples_per_s"] = len(pending) * self.batches.size / elapsed
+                self._check_finite(values["loss"], done, weights_too=saves or bool(stop))
+                if monitor:
+                    if validates:
+                        values |= validate(self.method.encoder, splits, fabric.device)
+                    monitor.write(done, values)
+                    if saves or stop:
+                        save_checkpoint(folder, done, self.parts)
+                if stop:
+                    fabric.barrier()
+                    raise Interrupted(
+                        f"Stopped at step {done} of {config.steps}, with a checkpoint in {folder}. "
+                        "The same command goes on from there.",
+                        stop,
+                    )
+                pending, clock = [], time.perf_counter()
