@@ -8,13 +8,31 @@ from torch import Tensor, nn
 from brcl.csi import Shape
 
 
-def _layers(count: int, width: int, hidden: int, heads: int) -> nn.Sequential:
+@torch.no_grad()
+def _start_as_copier(attention: nn.MultiheadAttention) -> None:
+    """Make each token begin by reading those like itself: nearby patches, for a mask token.
+
+    From random attention, masked prediction stays at the loss of predicting zero for hundreds of
+    steps.
+    """
+    query, key, value = attention.in_proj_weight.chunk(3)
+    key.copy_(nn.init.orthogonal_(query, gain=1.5))
+    attention.out_proj.weight.copy_(nn.init.orthogonal_(value).T)
+
+
+def _layers(count: int, width: int, hidden: int, heads: int, copiers: bool) -> nn.Sequential:
     layers = [
         nn.TransformerEncoderLayer(
             width, heads, hidden, dropout=0.0, activation="gelu", batch_first=True, norm_first=True
         )
         for _ in range(count)
     ]
+    for layer in layers:
+        nn.init.zeros_(layer.linear2.weight)
+        if copiers:
+            _start_as_copier(layer.self_attn)
+        else:
+            nn.init.zeros_(layer.self_attn.out_proj.weight)
     return nn.Sequential(*layers, nn.LayerNorm(width))
 
 
@@ -51,7 +69,7 @@ class PatchTransformer(nn.Module):
         self.patch_dim = 2 * shape.num_rx * math.prod(self.patch)
         self.embed = nn.Linear(self.patch_dim + 1, width)  # every token also reads the gain
         self.register_buffer("positions", _positions(self.grid, width), persistent=False)
-        self.layers = _layers(8, width, 3 * width, heads=6)
+        self.layers = _layers(8, width, 3 * width, heads=6, copiers=False)
         self.output = nn.Linear(width, dim)
 
     def patchify(self, image: Tensor) -> Tensor:
@@ -77,13 +95,15 @@ class PatchDecoder(nn.Module):
 
     positions: Tensor
 
-    def __init__(self, encoder: PatchTransformer, width: int = 64) -> None:
+    def __init__(self, encoder: PatchTransformer, width: int = 128) -> None:
         super().__init__()
         self.embed = nn.Linear(encoder.output.out_features, width)
         self.mask_token = nn.Parameter(0.02 * torch.randn(width))
         self.register_buffer("positions", _positions(encoder.grid, width), persistent=False)
-        self.layers = _layers(2, width, 2 * width, heads=2)
+        self.layers = _layers(2, width, 2 * width, heads=2, copiers=True)
         self.output = nn.Linear(width, encoder.patch_dim)
+        nn.init.zeros_(self.output.weight)
+        nn.init.zeros_(self.output.bias)
 
     def forward(self, tokens: Tensor, visible: Tensor, hidden: Tensor) -> Tensor:
         """``(N, hidden patches, patch_dim)``."""
