@@ -48,6 +48,18 @@ def neighbour_gain_ratio(distance: Tensor, ratios: Tensor) -> Tensor:
     return ratios.gather(1, ratios.argmax(1)[nearest, None])[:, 0]
 
 
+def transfer_regret(source: Tensor, target: Tensor, codebook: Tensor) -> Tensor:
+    """What ``target`` loses by using the best beams of ``source``, ``(N, subcarriers)``.
+
+    Responses are those of the trace-normalised Gram matrices, as in the paper's Theorem 1.
+    """
+    theirs, ours = (
+        as_real(unit_norm(csi, 2)[0] @ codebook.to(csi)).square().sum((2, 4))
+        for csi in (source, target)
+    )
+    return ours.amax(2) - ours.gather(2, theirs.argmax(2, keepdim=True))[..., 0]
+
+
 def rate_ratio(gain_ratio: Tensor, snr_db: float) -> Tensor:
     """``log2(1 + snr g / g_best) / log2(1 + snr)``, with the SNR taken on the best beam."""
     snr = 10 ** (snr_db / 10)

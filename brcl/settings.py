@@ -1,10 +1,11 @@
 """The decorator and field types of every settings class."""
 
 from collections.abc import Callable
+from pathlib import PurePath
 from typing import Annotated, Any, TypeVar, dataclass_transform
 
 import pydantic
-from pydantic import ConfigDict, Field
+from pydantic import BeforeValidator, ConfigDict, Field
 
 T = TypeVar("T")
 
@@ -13,6 +14,8 @@ Natural = Annotated[int, Field(ge=0)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, lt=1)]
+# On a command line, a folder named 2024 arrives as a number.
+Text = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, int | PurePath) else v)]
 
 
 @dataclass_transform(frozen_default=True)

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from brcl.data.base import CSIData, Device, batch_size_for
 from brcl.data.config import DataConfig
-from brcl.data.sources import fingerprint, folder_lock
+from brcl.data.sources import fingerprint
 from brcl.data.splits import Splits
 from brcl.data.store import Store, map_file
 from brcl.descriptors import (
@@ -23,7 +23,7 @@ from brcl.descriptors import (
     descriptor_distance,
 )
 from brcl.errors import BRCLError
-from brcl.files import atomic, format_bytes, read_versioned_json, require_disk, write_json
+from brcl.files import atomic, format_bytes, lock_for, read_versioned_json, require_disk, write_json
 from brcl.losses import K
 from brcl.seeding import stream
 from brcl.settings import to_dict
@@ -90,7 +90,7 @@ class DescriptorCache:
             logger.info("Writing a %s descriptor cache of %s", config.cache, format_bytes(size))
             require_disk(config.store_root, size, f"The {config.cache} descriptor cache")
         for folder, data in missing:
-            with folder_lock(folder):
+            with lock_for(folder):
                 if not folder.exists():
                     _write(folder, data, self._terms)
 

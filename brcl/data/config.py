@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field
 
 from brcl.data.bundled import PREFIX, TEST_CITY, TRAIN_CITIES
 from brcl.data.system import System
-from brcl.settings import Count, Share, settings
+from brcl.settings import Count, Share, Text, settings
 
 Names = Annotated[
     str | None,
@@ -20,14 +20,14 @@ Names = Annotated[
 class Source:
     """One source with its own ``key`` and ``layout``; see :func:`brcl.data.open_csi`."""
 
-    path: Annotated[str, BeforeValidator(lambda p: str(p) if isinstance(p, Path) else p)]
+    path: Text
     key: Names = None
     layout: Names = None
 
 
 def _as_sources(value: Any) -> Any:
     items = value if isinstance(value, list | tuple) else [value]
-    return [{"path": item} if isinstance(item, str | Path) else item for item in items]
+    return [{"path": item} if isinstance(item, str | int | Path) else item for item in items]
 
 
 Sources = Annotated[tuple[Source, ...], BeforeValidator(_as_sources)]
@@ -64,7 +64,7 @@ class DataConfig:
     cache: Literal["none", "exact", "compressed"] = "none"
     cache_terms: Count = 4
     download: bool = False
-    store_dir: str | None = None
+    store_dir: Text | None = None
 
     @property
     def test_sources(self) -> tuple[Source, ...]:

@@ -7,7 +7,6 @@ import re
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 
 from brcl.data.arrays import Names, open_array, split_names
 from brcl.data.base import CSIData
@@ -18,6 +17,7 @@ from brcl.data.scenarios import download_scenario, folder_scenario, named_folder
 from brcl.data.store import FORMAT_VERSION, MANIFEST, Store, open_store, write_store
 from brcl.data.system import System
 from brcl.errors import BRCLError
+from brcl.files import lock_for
 from brcl.settings import to_dict
 
 logger = logging.getLogger(__name__)
@@ -87,12 +87,6 @@ def fingerprint(*facts: object) -> str:
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def folder_lock(folder: Path) -> FileLock:
-    """The lock under which one process writes ``folder`` while others wait for it."""
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    return FileLock(folder.with_name(f".{folder.name}.lock"))
-
-
 def prepare_source(source: Source, config: DataConfig) -> Store:
     """The store of a source, written now unless these very files and settings already have one."""
     location = locate(source.path, config.download)
@@ -110,7 +104,7 @@ def prepare_source(source: Source, config: DataConfig) -> Store:
     stem = re.sub(r"[^\w-]", "_", scenario.name if scenario else path.stem)[:80]
     folder = config.store_root / f"{stem}-{fingerprint(FORMAT_VERSION, files, settings)}"
     if not folder.exists():
-        with folder_lock(folder):
+        with lock_for(folder):
             if not folder.exists():
                 content = scenario or open_array(path, key, layout, system.tx_rows)
                 write_store(folder, content, system)

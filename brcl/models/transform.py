@@ -35,14 +35,18 @@ class InputTransform(nn.Module):
             self.gain_mean.copy_(stats.mean[varies].logsumexp(0))
             self.gain_scale.copy_(1 / stats.std[varies].mean())
 
+    def check_shape(self, shape: Shape) -> None:
+        """Refuse samples of another shape than the one that the encoder was built for."""
+        if shape != self.shape:
+            raise BRCLError(
+                f"The encoder was built for {self.shape}, but the CSI has {shape}. "
+                "Check the layout and the system, or pretrain an encoder for this shape."
+            )
+
     def forward(self, csi: Tensor) -> tuple[Tensor, Tensor]:
         """The image, channels-last in memory, and the gain ``(N, 1)``."""
         check_csi(csi)
-        if csi.shape[1:] != self.shape:
-            raise BRCLError(
-                f"The encoder was built for {self.shape}, but the CSI has {Shape(*csi.shape[1:])}. "
-                "Check the layout and the system, or pretrain an encoder for this shape."
-            )
+        self.check_shape(Shape(*csi.shape[1:]))
         with full_precision(csi.device):
             x, log_power = unit_norm(csi, 1)
             if self.beam_domain and self.tx_rows > 1 and len(x):

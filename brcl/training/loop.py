@@ -100,7 +100,7 @@ class Trainer:
                     done % every == 0 or done == config.steps
                     for every in (config.log_every, config.validate_every, config.checkpoint_every)
                 )
-                # Several processes must stop together, so they look for a signal only when they log.
+                # Several processes must stop together, so they heed a signal only when they log.
                 if not (logs or validates or saves or (signals and fabric.world_size == 1)):
                     continue
                 stop = int(self._over_processes(max(signals, default=0), "max"))

@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 from lightning_fabric import Fabric
 
 from brcl.augment import Augment
-from brcl.data import DataConfig, Splits, load_splits
+from brcl.data import CSIData, DataConfig, Splits, load_splits
 from brcl.data.splits import pin_sources
 from brcl.descriptors import GainStats
 from brcl.devices import pick_device
@@ -40,6 +40,13 @@ def _method_class(method: str | type[Method]) -> type[Method]:
     return kind
 
 
+def new_encoder(data: CSIData, model: ModelConfig, architecture: str, stats: GainStats) -> Encoder:
+    """An encoder for ``data``, with weights drawn from torch's global generator."""
+    encoder = Encoder(data.shape, model, architecture, data.tx_rows)
+    encoder.transform.fit(stats)
+    return encoder
+
+
 def build_method(
     kind: type[Method],
     settings: Mapping[str, Any],
@@ -50,8 +57,7 @@ def build_method(
 ) -> Method:
     """The method as it is before its first step."""
     with seeded(seed, "weights"):
-        encoder = Encoder(splits.train.shape, model, kind.architecture, splits.train.tx_rows)
-        encoder.transform.fit(stats)
+        encoder = new_encoder(splits.train, model, kind.architecture, stats)
         try:
             return kind(encoder, stats, **settings)
         except TypeError as error:

@@ -21,7 +21,7 @@ MANIFEST, ENCODER, LOG = "run.json", "encoder.safetensors", "log.jsonl"
 BUNDLED = "bundled"
 
 # Settings that may change when a run goes on: what is trained does not depend on them.
-_FREE = {
+FREE_KEYS = {
     "variant",
     "data.download",
     "data.store_dir",
@@ -100,15 +100,26 @@ def load_encoder(run: str | Path) -> Encoder:
     return Encoder.load(path) if run != BUNDLED and path.is_file() else open_run(run).encoder()
 
 
+def package_versions() -> dict[str, str]:
+    """The versions that results depend on."""
+    own = {"brcl": brcl.__version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in ("torch", "numpy", "lightning-fabric")}
+
+
+def changed_settings(stored: dict[str, Any], given: dict[str, Any], free: set[str]) -> str:
+    """Each key outside ``free`` that differs between two configs, with both values."""
+    old, new = flatten(stored), flatten(given)
+    keys = sorted(key for key in {*old, *new} - free if old.get(key) != new.get(key))
+    return "; ".join(f"{key}: {old.get(key)} there, {new.get(key)} now" for key in keys)
+
+
 def describe_run(config: dict[str, Any], splits: Splits) -> dict[str, Any]:
     """The ``run.json`` of a new run."""
-    packages = ("torch", "numpy", "lightning-fabric")
     facts = ("name", "digest", "identity")
     manifest = {
         "format_version": FORMAT_VERSION,
         "config": config,
-        "versions": {"brcl": brcl.__version__, "python": platform.python_version()}
-        | {name: version(name) for name in packages},
+        "versions": package_versions(),
         "sources": [{key: store.manifest[key] for key in facts} for store in splits.train_stores],
         "num_train": len(splits.train),
     }
@@ -124,10 +135,7 @@ def check_folder(folder: Path, manifest: dict[str, Any]) -> None:
             raise BRCLError(f"{folder} holds an encoder but no {MANIFEST}. Choose another out.")
         return
     stored = open_run(folder).manifest
-    old, new = flatten(stored["config"]), flatten(manifest["config"])
-    keys = sorted(key for key in {*old, *new} - _FREE if old.get(key) != new.get(key))
-    if keys:
-        changes = "; ".join(f"{key}: {old.get(key)} there, {new.get(key)} now" for key in keys)
+    if changes := changed_settings(stored["config"], manifest["config"], FREE_KEYS):
         raise BRCLError(
             f"{folder} holds a run with other settings ({changes}). Choose another out, or use "
             "its settings to go on with it."

@@ -1,0 +1,8 @@
+"""Downstream tasks, and the one protocol under which encoders and controls are scored."""
+
+from brcl.tasks.beam import BeamSelection
+from brcl.tasks.config import EvalConfig, JointTraining
+from brcl.tasks.future_beam import FutureBeam
+from brcl.tasks.user_selection import UserSelection
+
+__all__ = ["BeamSelection", "EvalConfig", "FutureBeam", "JointTraining", "UserSelection"]

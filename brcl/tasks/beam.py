@@ -1,0 +1,105 @@
+"""Beam selection: a linear head names the best DFT beam of a sample."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from brcl.beamforming import dft_codebook, gain_ratios
+from brcl.data.base import CSIData, Device
+from brcl.settings import Count, Positive, settings
+from brcl.tasks.base import Examples, Labels, Score, Task
+
+_CHUNK = 2**16  # rows whose logits exist at once
+
+
+def all_gain_ratios(data: CSIData, oversampling: int, device: Device) -> Tensor:
+    """Each beam's gain over the best beam's for all of ``data``, ``(samples, beams)``."""
+    codebook = dft_codebook(data.shape.num_tx, oversampling, data.tx_rows).to(device)
+    return torch.cat([gain_ratios(csi, codebook).cpu() for csi in data.batches(device=device)])
+
+
+def fit_logistic(layer: nn.Linear, x: Tensor, y: Tensor, l2: float, max_iterations: int) -> None:
+    """Minimise ``sum_i CE(layer(x_i), y_i) + l2 / 2 * (|weight|^2 + |bias|^2)`` by L-BFGS.
+
+    The search runs in coordinates that whiten ``x``. That leaves the optimum where it is, and
+    reaches it in far fewer iterations when features are correlated.
+    """
+    count = len(x)
+    x = nn.functional.pad(x, (0, 1), value=1.0)
+    values, vectors = torch.linalg.eigh((x.T @ x).double() / count)
+    whiten = (vectors * (values.clamp_min(0) / 50 + l2 / count).rsqrt()).to(x.dtype)
+    x, penalty = x @ whiten, l2 / count * whiten.square().sum(0)[:, None]
+    v = x.new_zeros(x.shape[1], layer.out_features)
+
+    def objective() -> float:
+        loss, gradient = (penalty * v.square()).sum().item() / 2, penalty * v
+        for rows, labels in zip(x.split(_CHUNK), y[:, None].split(_CHUNK), strict=True):
+            log_p = (rows @ v).log_softmax(1)
+            loss -= log_p.gather(1, labels).double().sum().item() / count
+            # The clamp keeps denormal numbers, which are slow on a CPU, out of the product.
+            error = log_p.clamp_min_(-50).exp_().scatter_(1, labels, -1.0, reduce="add")
+            gradient.addmm_(rows.T, error, alpha=1 / count)
+        v.grad = gradient
+        return loss
+
+    torch.optim.LBFGS(
+        [v],
+        max_iter=max_iterations,
+        tolerance_grad=1e-4,
+        tolerance_change=1e-7,
+        history_size=10,
+        line_search_fn="strong_wolfe",
+    ).step(objective)
+    weight = (whiten @ v).T
+    layer.load_state_dict({"weight": weight[:, :-1], "bias": weight[:, -1]})
+
+
+@settings
+class BeamSelection(Task):
+    """One example for each sample, with as many beams as tx antennas.
+
+    Attributes:
+        l2: weight of the penalty against the summed cross-entropy; scikit-learn's ``1 / C``.
+        max_iterations: a cap on L-BFGS, which otherwise runs to convergence.
+    """
+
+    name: ClassVar[str] = "beam"
+
+    l2: Positive = 1.0
+    max_iterations: Count = 500
+
+    def training_examples(
+        self, data: CSIData, generator: torch.Generator, device: Device
+    ) -> Examples:
+        ratios = all_gain_ratios(data, 1, device)
+        return Examples(data, torch.arange(len(data))[:, None], {"ratios": ratios})
+
+    def test_examples(
+        self,
+        data: CSIData,
+        share: float,
+        training: Examples,
+        generator: torch.Generator,
+        device: Device,
+    ) -> Examples:
+        return self.training_examples(data, generator, device)
+
+    def head(self, dim: int, labelled: Examples) -> nn.Module:
+        return nn.Linear(dim, labelled.inputs.shape.num_tx)
+
+    def fit(
+        self, head: nn.Module, u: Tensor, labelled: Examples, generator: torch.Generator
+    ) -> None:
+        assert isinstance(head, nn.Linear)
+        x, best = u[labelled.members[:, 0]], labelled.labels["ratios"].argmax(1)
+        device = head.weight.device
+        fit_logistic(head, x.to(device), best.to(device), self.l2, self.max_iterations)
+
+    def loss(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
+        return nn.functional.cross_entropy(head(u)[:, 0], labels["ratios"].argmax(1))
+
+    def scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:
+        chosen = labels["ratios"].gather(1, output.argmax(2))
+        yield Score(None, "gain_ratio", chosen.mean().item())

@@ -1,0 +1,115 @@
+"""``evaluate``: any encoder on any tasks, with its controls."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+from torch import nn
+
+from brcl.data import DataConfig, Splits, load_splits
+from brcl.data.splits import pin_sources
+from brcl.errors import BRCLError
+from brcl.models import Encoder, ModelConfig
+from brcl.tasks.benchmark import Benchmark
+from brcl.tasks.config import EvalConfig
+from brcl.tasks.results import merge, read_results, save_results
+from brcl.training.run import Run, open_run
+
+
+def splits_for(run: Run, data: DataConfig, seed: int) -> Splits:
+    """The splits of ``data``, after checking that pretraining has not seen their test samples."""
+    data, recorded = pin_sources(data), run.data
+    held_out = not data.test_sources
+    splits = load_splits(data, run.config["seed"] if held_out else seed)
+    seen = {source["identity"] for source in run.manifest["sources"]}
+    for store in splits.test_stores:
+        if store.manifest["identity"] in seen:
+            raise BRCLError(
+                f"{run.folder} was pretrained on {store.data.name}, so that is no unseen test "
+                "set. Name another data.test, or score with split=validation."
+            )
+    digests = [store.manifest["digest"] for store in splits.train_stores]
+    same_split = (
+        not recorded.test_sources
+        and data.test_fraction <= recorded.test_fraction
+        and digests == [source["digest"] for source in run.manifest["sources"]]
+    )
+    shared = any(store.manifest["identity"] in seen for store in splits.train_stores)
+    if held_out and shared and not same_split:
+        warnings.warn(
+            f"The held-out samples are not those that {run.folder} left out, so its pretraining "
+            "has seen some of them, without labels. Name a data.test for a clean test.",
+            stacklevel=2,
+        )
+    return splits
+
+
+@contextmanager
+def _returned_to_its_device(encoder: nn.Module) -> Iterator[None]:
+    devices = {value.device for value in (*encoder.parameters(), *encoder.buffers())}
+    try:
+        yield
+    finally:
+        if len(devices) == 1:
+            encoder.to(devices.pop())
+
+
+def evaluate(
+    encoder: nn.Module | Run | str | Path,
+    data: DataConfig | None = None,
+    config: EvalConfig | None = None,
+    *,
+    out: str | Path | None = None,
+    seed: int | None = None,
+    name: str | None = None,
+) -> pd.DataFrame:
+    """Score an encoder and the controls. The encoder is left as it was.
+
+    Args:
+        encoder: a run, its folder, ``"bundled"``, or any module that maps complex CSI
+            ``(N, subcarriers, rx, tx)`` to real vectors ``(N, dim)``.
+        data: by default what the run recorded, or else the bundled cities.
+        config: by default all tasks, frozen, at the five label fractions.
+        out: a folder whose ``results.csv`` takes the rows, as they arrive.
+        seed: draws users, labels, sets, trajectories and heads; by default the run's, or 0.
+        name: the ``method`` column; by default the run's method, or the module's class.
+
+    Returns:
+        The rows of ``results.csv`` that this call measured.
+    """
+    config, folder = config or EvalConfig(), None if out is None else Path(out).expanduser()
+    if folder:
+        read_results(folder)  # a file that is not ours is refused before any work
+    if isinstance(encoder, nn.Module):
+        seed, name, variant = seed or 0, name or type(encoder).__name__, ""
+        splits = load_splits(data or DataConfig(), seed)
+    elif isinstance(encoder, Run | str | Path):
+        run = encoder if isinstance(encoder, Run) else open_run(encoder)
+        encoder, seed = run.encoder(), run.config["seed"] if seed is None else seed
+        name, variant = name or run.config["method"]["name"], run.config["variant"]
+        splits = splits_for(run, data or run.data, seed)
+    else:
+        raise BRCLError(
+            f"The encoder must be a torch.nn.Module or a run folder, not {type(encoder).__name__}."
+        )
+
+    # The controls use the encoder's own network if it is one of ours, and else our CNN.
+    model, architecture = ModelConfig(), "cnn"
+    if isinstance(encoder, Encoder):
+        model, architecture = encoder.config, encoder.architecture
+        encoder.transform.check_shape(splits.train.shape)
+    of_control = variant if architecture == "cnn" else f"{variant} {architecture}".strip()
+    benchmark, tables = Benchmark(splits, config, seed), []
+
+    def keep(table: pd.DataFrame) -> None:
+        tables.append(table)
+        if folder:
+            save_results(folder, table)
+
+    with _returned_to_its_device(encoder):
+        keep(benchmark.score(encoder, name, variant))
+    for control in config.controls:
+        keep(benchmark.control(control, model, architecture, of_control))
+    return merge(*tables)

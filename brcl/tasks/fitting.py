@@ -1,0 +1,73 @@
+"""The minibatch loop that trains heads, alone or together with an encoder."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from brcl.errors import BRCLError
+from brcl.tasks.base import Examples, Task
+from brcl.training.config import rate_factor
+
+HEAD_BATCH = 64
+_MIN_STEPS, _MAX_EPOCHS = 100, 60
+
+
+def descend(
+    loss_of: Callable[[Tensor], Tensor],
+    rates: Sequence[tuple[nn.Module, float]],
+    count: int,
+    batch_size: int,
+    max_steps: int,
+    generator: torch.Generator,
+) -> None:
+    """Minimise ``loss_of(indices)`` over ``count`` examples, with AdamW and a cosine schedule.
+
+    The number of steps follows from ``count`` alone, so no score decides when training stops.
+
+    Args:
+        loss_of: the loss of the examples at some indices.
+        rates: each module to train, with its peak learning rate.
+        count, batch_size: examples in all, and in a step.
+        max_steps: few examples get fewer steps: 60 epochs, but at least 100 steps.
+        generator: for the order of the examples.
+    """
+    steps = min(max_steps, max(_MIN_STEPS, math.ceil(_MAX_EPOCHS * count / batch_size)))
+    groups = [{"params": list(module.parameters())} for module, _ in rates]
+    fused = all(p.is_floating_point() for group in groups for p in group["params"])
+    optimizer = torch.optim.AdamW(groups, weight_decay=0.05, fused=fused)
+    order = torch.empty(0, dtype=torch.long)
+    for step in range(steps):
+        if len(order) < min(batch_size, count):
+            order = torch.randperm(count, generator=generator)
+        index, order = order[:batch_size], order[batch_size:]
+        for group, (_, rate) in zip(optimizer.param_groups, rates, strict=True):
+            group["lr"] = rate * rate_factor(step, steps, warmup=0.1)
+        with torch.enable_grad():
+            loss = loss_of(index)
+            optimizer.zero_grad()
+            loss.backward()
+        optimizer.step()
+    if not loss.isfinite():
+        raise BRCLError("Training on the labels turned NaN or infinite. Lower its learning_rate.")
+
+
+def fit_head(
+    task: Task,
+    head: nn.Module,
+    u: Tensor,
+    labelled: Examples,
+    learning_rate: float,
+    max_steps: int,
+    generator: torch.Generator,
+) -> None:
+    """Train a head alone. Only a batch of ``u`` is on the head's device at a time."""
+    device = next(head.parameters()).device
+
+    def loss_of(index: Tensor) -> Tensor:
+        batch = labelled.take(index)
+        labels = {name: values.to(device) for name, values in batch.labels.items()}
+        return task.loss(head, u[batch.members].to(device), labels)
+
+    descend(loss_of, [(head, learning_rate)], len(labelled), HEAD_BATCH, max_steps, generator)

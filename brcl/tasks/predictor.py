@@ -1,0 +1,129 @@
+"""An encoder with a head on it: frozen, fine-tuned, or trained from the labels alone."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from brcl.data.base import CSIData
+from brcl.embedding import embed_rows, frozen, represent
+from brcl.errors import BRCLError
+from brcl.seeding import seeded, stream
+from brcl.tasks.base import Examples, Task
+from brcl.tasks.config import JointTraining
+from brcl.tasks.fitting import descend
+
+
+class Features:
+    """The representations of one encoder. Each is computed once, when it is first needed."""
+
+    def __init__(self, encoder: nn.Module, device: torch.device) -> None:
+        self.encoder, self.device = encoder, device
+        self._known: dict[CSIData, tuple[Tensor, np.ndarray]] = {}
+
+    def of(self, examples: Examples) -> Tensor:
+        """``(len(examples.inputs), dim)``, filled at least in the rows of the members."""
+        data, rows = examples.inputs, np.unique(examples.members.numpy())
+        if data in self._known:
+            rows = rows[~self._known[data][1][rows]]
+        if len(rows):
+            new = embed_rows(self.encoder, data, rows, self.device)
+            if data not in self._known:
+                self._known[data] = torch.empty(len(data), new.shape[1]), np.zeros(len(data), bool)
+            u, done = self._known[data]
+            u[torch.from_numpy(rows)], done[rows] = new, True
+        return self._known[data][0]
+
+
+class Standardize(nn.Module):
+    """Zero mean and unit variance for each feature of ``u``; 0 where a feature is constant."""
+
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, u: Tensor) -> None:
+        super().__init__()
+        std, mean = torch.std_mean(u, 0, correction=0)
+        self.register_buffer("mean", mean)
+        self.register_buffer("scale", torch.where(std > 1e-6 * mean.abs(), 1 / std, 0))
+
+    def forward(self, u: Tensor) -> Tensor:
+        return (u - self.mean).mul_(self.scale)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """``head(standardize(encoder(csi)))``."""
+
+    features: Features
+    standardize: nn.Module
+    head: nn.Module
+
+    def predict(self, examples: Examples) -> Tensor:
+        """The head's output for each example, on the CPU."""
+        u, device = self.features.of(examples), self.features.device
+        with frozen(self.head):
+            batches = (u[members].to(device) for members in examples.members.split(1024))
+            return torch.cat([self.head(self.standardize(batch)).cpu() for batch in batches])
+
+
+def _new_head(task: Task, dim: int, labelled: Examples, seed: int) -> nn.Module:
+    with seeded(seed, task.name, "head"):
+        return task.head(dim, labelled)
+
+
+def probe(task: Task, features: Features, labelled: Examples, seed: int) -> Predictor:
+    """Fit a head on a frozen encoder. It sees the labelled examples and nothing else."""
+    rows, members = labelled.members.unique(return_inverse=True)
+    u = features.of(labelled)[rows]
+    standardize = Standardize(u)
+    head = _new_head(task, u.shape[1], labelled, seed).to(features.device)
+    generator = stream(seed, task.name, "order")
+    task.fit(head, standardize(u), replace(labelled, members=members), generator)
+    return Predictor(features, standardize.to(features.device), head)
+
+
+def _train_jointly(
+    task: Task, start: Predictor, labelled: Examples, rate: float, joint: JointTraining, seed: int
+) -> Predictor:
+    encoder, device = start.features.encoder, start.features.device
+
+    def loss_of(index: Tensor) -> Tensor:
+        batch = labelled.take(index)
+        u = represent(encoder, batch.inputs.fetch(batch.members.flatten().numpy(), device))
+        labels = {name: values.to(device) for name, values in batch.labels.items()}
+        u = start.standardize(u).unflatten(0, batch.members.shape)
+        return task.loss(start.head, u, labels)
+
+    size = max(2, round(joint.batch_size / labelled.members.shape[1]))
+    rates = [(encoder, rate), (start.head, joint.learning_rate)]
+    with seeded(seed, task.name, "layers"):
+        generator = stream(seed, task.name, "joint order")
+        descend(loss_of, rates, len(labelled), size, joint.max_steps, generator)
+    return start
+
+
+def finetune(
+    task: Task, features: Features, labelled: Examples, joint: JointTraining, seed: int
+) -> Predictor:
+    """Fit the head first, then both. A copy is trained, and its batch statistics stay fixed."""
+    encoder = copy.deepcopy(features.encoder).eval().requires_grad_()
+    if not list(encoder.parameters()):
+        raise BRCLError("This encoder has no parameters to fine-tune. Set finetune=false.")
+    start = probe(task, features, labelled, seed)
+    start = replace(start, features=Features(encoder, features.device))
+    return _train_jointly(task, start, labelled, joint.finetune_learning_rate, joint, seed)
+
+
+def supervise(
+    task: Task, features: Features, labelled: Examples, joint: JointTraining, seed: int
+) -> Predictor:
+    """Train a copy of an untrained encoder and a head together, from the start."""
+    dim = features.of(labelled.take(torch.arange(1))).shape[1]
+    encoder = nn.Sequential(copy.deepcopy(features.encoder), nn.BatchNorm1d(dim, affine=False))
+    encoder.to(features.device).train(labelled.members.numel() > 1)  # one sample has no variance
+    head = _new_head(task, dim, labelled, seed).to(features.device)
+    start = Predictor(Features(encoder, features.device), nn.Identity(), head)
+    return _train_jointly(task, start, labelled, joint.learning_rate, joint, seed)

@@ -1,0 +1,149 @@
+"""MU-MIMO user selection: rank sets of users by the sum-rate that RZF would give them."""
+
+import math
+from collections.abc import Iterator
+from typing import Annotated, ClassVar
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from brcl.augment import Decibels
+from brcl.beamforming import effective_channels, rzf_sum_rate, user_correlations
+from brcl.data.base import CSIData, Device, batch_size_for
+from brcl.errors import BRCLError
+from brcl.settings import Count, NonNegative, Positive, settings
+from brcl.tasks.base import Examples, Labels, Score, Task
+from brcl.tasks.fitting import fit_head
+from brcl.tasks.ranking import auc, spearman, top_ratio, top_recall
+from brcl.tasks.set_head import SetHead
+
+POOL_SETS, _POOL_USERS = 100, 128
+_GOOD_SHARE, _RECALL_SHARE = 0.25, 0.1
+
+
+def draw_pools(data: CSIData, pools: int, size: int, generator: torch.Generator) -> Tensor:
+    """Rows of ``data``, ``(pools, 100, size)``. A pool's sets share 128 users of one station."""
+    stations = data.stations
+    counts = np.unique(stations, return_counts=True)[1]
+    if counts.max() < size:
+        raise BRCLError(
+            f"user_selection needs {size} users of one base station, and {data.name} has at most "
+            f"{counts.max()}. Use more samples, or smaller user_selection.group_sizes."
+        )
+    users_of = torch.from_numpy(np.argsort(stations, kind="stable")).split(counts.tolist())
+    weights = torch.from_numpy(counts * (counts >= size)).double()
+    drawn = []
+    for station in torch.multinomial(weights, pools, replacement=True, generator=generator):
+        users = users_of[station]
+        users = users[torch.randperm(len(users), generator=generator)[: max(_POOL_USERS, 2 * size)]]
+        order = torch.rand(POOL_SETS, len(users), generator=generator).argsort(1)
+        drawn.append(users[order[:, :size]])
+    return torch.stack(drawn)
+
+
+@settings
+class UserSelection(Task):
+    """An example is a random list of users. Its first k users are the set of size k.
+
+    Attributes:
+        group_sizes: users in a set.
+        snr_db: total transmit power over the noise power.
+        train_pools, test_pools: pools of 100 examples; test sets share theirs by size.
+        classification_weight: of the good-set loss, against 1 for the regression of the rate.
+        overlap_weight: of the spatial-compatibility term, the regression of each pair's overlap.
+        learning_rate, max_steps: of the head.
+    """
+
+    name: ClassVar[str] = "user_selection"
+    rule: ClassVar[str] = "overlap"
+
+    group_sizes: Annotated[tuple[Annotated[int, Field(ge=2, le=256)], ...], Field(min_length=1)] = (
+        2,
+        4,
+        6,
+        8,
+        10,
+    )
+    snr_db: Decibels = 10.0
+    train_pools: Count = 200
+    test_pools: Count = 50
+    classification_weight: NonNegative = 0.5
+    overlap_weight: NonNegative = 4.0
+    learning_rate: Positive = 5e-3
+    max_steps: Count = 1_500
+
+    def _label(self, data: CSIData, sets: Tensor, device: Device) -> Labels:
+        """The sum-rate at each size, each pair's overlap, and the rule's output."""
+        users, local = sets.unique(return_inverse=True)
+        chunks = users.split(batch_size_for(data.shape))
+        channels = torch.cat([effective_channels(data.fetch(c.numpy(), device)) for c in chunks])
+        first, second = torch.triu_indices(sets.shape[1], sets.shape[1], offset=1)
+        rates, overlaps = [], []
+        for part in local.split(batch_size_for([sets.shape[1], *channels.shape[1:]])):
+            c = user_correlations(channels[part])
+            by_size = [rzf_sum_rate(c[..., :k, :k], self.snr_db) for k in self.group_sizes]
+            rates.append(torch.stack(by_size, 1).cpu())
+            overlaps.append(c[..., first, second].abs().square().mean(1).cpu())
+        overlap = torch.cat(overlaps)
+        summed = torch.stack([overlap[:, second < k].sum(1) for k in self.group_sizes], 1)
+        return {"rate": torch.cat(rates), "pair_overlap": overlap, self.rule: -summed[..., None]}
+
+    def _examples(
+        self,
+        data: CSIData,
+        pools: int,
+        training: Examples | None,
+        generator: torch.Generator,
+        device: Device,
+    ) -> Examples:
+        members = draw_pools(data, pools, max(self.group_sizes), generator)
+        parts = [self._label(data, sets, device) for sets in members]
+        labels = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        known = (training.labels if training else labels)["rate"]
+        labels["good"] = labels["rate"] >= known.quantile(1 - _GOOD_SHARE, dim=0)
+        labels["utility"] = (labels["rate"] - known.mean(0)) / known.std(0).clamp_min(1e-6)
+        return Examples(data, members.flatten(0, 1), labels)
+
+    def training_examples(
+        self, data: CSIData, generator: torch.Generator, device: Device
+    ) -> Examples:
+        return self._examples(data, self.train_pools, None, generator, device)
+
+    def test_examples(
+        self,
+        data: CSIData,
+        share: float,
+        training: Examples,
+        generator: torch.Generator,
+        device: Device,
+    ) -> Examples:
+        return self._examples(data, math.ceil(share * self.test_pools), training, generator, device)
+
+    def head(self, dim: int, labelled: Examples) -> nn.Module:
+        return SetHead(dim, self.group_sizes)
+
+    def fit(
+        self, head: nn.Module, u: Tensor, labelled: Examples, generator: torch.Generator
+    ) -> None:
+        fit_head(self, head, u, labelled, self.learning_rate, self.max_steps, generator)
+
+    def loss(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
+        assert isinstance(head, SetHead)
+        terms = head.pair_terms(u)
+        utility, logit = head.pool(terms).unbind(2)
+        regression = nn.functional.mse_loss(utility, labels["utility"])
+        good = nn.functional.binary_cross_entropy_with_logits(logit, labels["good"].float())
+        # Overlaps of most pairs are near 0. Five times their root has a spread of about 1.
+        overlap = nn.functional.mse_loss(terms[..., 0], 5 * labels["pair_overlap"].sqrt() - 1)
+        return regression + self.classification_weight * good + self.overlap_weight * overlap
+
+    def scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:
+        for i, size in enumerate(self.group_sizes):
+            score, rate = output[:, i, 0].numpy(), labels["rate"][:, i].numpy()
+            pools = score.reshape(-1, POOL_SETS), rate.reshape(-1, POOL_SETS)
+            yield Score(size, "top_sum_rate_ratio", top_ratio(*pools))
+            yield Score(size, "spearman", spearman(score, rate))
+            yield Score(size, "auc", auc(output[:, i, -1].numpy(), labels["good"][:, i].numpy()))
+            yield Score(size, "top_recall", top_recall(*pools, _RECALL_SHARE))
