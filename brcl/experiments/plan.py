@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from brcl.augment import Augment
+from brcl.data.sources import fingerprint
+from brcl.experiments.config import Experiment
 from brcl.methods import METHODS
 from brcl.models import ModelConfig
 
@@ -15,8 +17,11 @@ RECIPE_METHODS = ("brcl", "simclr")
 
 
 def run_name(method: str, variant: str, seed: int) -> str:
-    """A folder name such as ``ae_brcl-method.alpha=0.1-seed0``."""
-    return "-".join(filter(None, [method, re.sub(r"[^\w.=]+", "_", variant)[:120], f"seed{seed}"]))
+    """A folder name such as ``ae_brcl-method.alpha_0.1-seed0``."""
+    slug = re.sub(r"[^\w.]+", "_", variant).strip("_")  # with no "=", it can follow run= unquoted
+    if len(slug) > 80:
+        slug = f"{slug[:64]}_{fingerprint(variant)[:8]}"
+    return "-".join(filter(None, [method, slug, f"seed{seed}"]))
 
 
 @dataclass(frozen=True)
@@ -30,9 +35,14 @@ class PlannedRun:
     variant: str = ""
     settings: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def name(self) -> str:
+        """What its run folder and its part are called."""
+        return run_name(self.method, self.variant, self.seed)
+
     def folder(self, out: Path) -> Path:
         """Its run folder in the experiment's folder."""
-        return out / "runs" / run_name(self.method, self.variant, self.seed)
+        return out / "runs" / self.name
 
 
 def ablation_runs(
@@ -52,3 +62,12 @@ def ablation_runs(
         runs.append(PlannedRun(method, seed, other, augment, f"model.domain={other.domain}"))
         runs.append(PlannedRun(method, seed, model, symmetric, "augment=symmetric"))
     return runs
+
+
+def planned_runs(experiment: Experiment) -> list[PlannedRun]:
+    """Each method with each seed, then the ablations of those methods with the first seed."""
+    seeds, model, augment = experiment.seeds, experiment.model, experiment.augment
+    runs = [PlannedRun(name, seed, model, augment) for seed in seeds for name in experiment.methods]
+    if experiment.ablation_values:
+        runs += ablation_runs(seeds[0], model, augment, experiment.ablation_values)
+    return [run for run in runs if run.method in experiment.methods]

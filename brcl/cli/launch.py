@@ -1,0 +1,93 @@
+"""Starting a command under Hydra, and turning what the user can mend into one message."""
+
+import logging
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import hydra
+import pydantic
+from hydra.core.config_store import ConfigStore
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+import brcl
+from brcl.errors import BRCLError
+
+_NAME_LIST = re.compile(r"(\+{0,2}(?:data\.)?(?:key|layout))=([^'\"\[]*,[^'\"\]]*)")
+
+
+def config_folder() -> Path:
+    """``configs``: inside the package once it is built, and beside it in a checkout."""
+    package = Path(brcl.__file__).parent
+    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+
+
+def _quote_name_list(argument: str) -> str:
+    """``layout=tx,sample`` is one value, though Hydra would read the comma as a sweep."""
+    match = _NAME_LIST.fullmatch(argument)
+    return f"{match[1]}='{match[2]}'" if match else argument
+
+
+def _explain(error: pydantic.ValidationError) -> str:
+    faults = []
+    for fault in error.errors():
+        if isinstance(cause := fault.get("ctx", {}).get("error"), BRCLError):
+            faults.append(str(cause))
+        else:
+            key = ".".join(str(part) for part in fault["loc"])
+            unknown = fault["type"] == "unexpected_keyword_argument"
+            why = "there is no such setting" if unknown else fault["msg"].lower()
+            faults.append(f"{key}={fault['input']!r}: {why}.")
+    return f"{faults[0]} --help lists the settings."
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as stop:
+        print(str(stop) or "Stopped.", file=sys.stderr)
+        sys.exit(128 + getattr(stop, "signal_number", 2))
+    except pydantic.ValidationError as error:
+        sys.exit(f"error: {_explain(error)}")
+    except (BRCLError, HydraException, OmegaConfBaseException, OSError) as error:
+        sys.exit(f"error: {error}")
+
+
+def _log_to_terminal() -> None:
+    logger = logging.getLogger("brcl")
+    logger.addHandler(logging.StreamHandler(sys.stdout))
+    first_process = all(
+        os.environ.get(k, "0") == "0" for k in ("LOCAL_RANK", "SLURM_PROCID", "RANK")
+    )
+    logger.setLevel(logging.INFO if first_process else logging.WARNING)
+    logger.propagate = False
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+
+
+def launch(command: str, module: ModuleType) -> None:
+    """Run ``module.execute`` on ``configs/COMMAND.yaml``, which builds on ``module.DEFAULTS``."""
+    ConfigStore.instance().store(f"{command}_defaults", module.DEFAULTS)
+    sys.argv[1:] = map(_quote_name_list, sys.argv[1:])
+    _log_to_terminal()
+    show_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors in place of printing
+
+    @hydra.main(str(config_folder()), command, version_base="1.3")
+    def task(config: DictConfig) -> None:
+        values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        module.execute(values)
+
+    if show_traceback:
+        task()
+    else:
+        with _plain_errors():
+            task()

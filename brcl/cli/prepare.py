@@ -1,0 +1,36 @@
+"""``brcl prepare``."""
+
+from typing import Any
+
+from brcl.cli.options import defaults_of, parse
+from brcl.data import DataConfig, load_splits
+from brcl.data.cache import DescriptorCache
+from brcl.data.sources import prepare_source
+from brcl.descriptors import GainStats
+from brcl.settings import settings
+
+
+@settings
+class Options:
+    """The keys of the command."""
+
+    data: DataConfig = DataConfig()
+
+
+DEFAULTS = defaults_of(Options)
+
+
+def execute(config: dict[str, Any]) -> None:
+    """Prepare each source in turn, then the descriptor cache if one is asked for."""
+    data = parse(Options, config).data
+    for source in (*data.train, *data.test_sources):
+        print(prepare_source(source, data).summary(), flush=True)
+    splits = load_splits(data)
+    stats = GainStats.fit(splits.train.batches())
+    print(
+        f"Log gain of {len(splits.train):,} training samples, averaged over subcarriers: "
+        f"mean {stats.mean.mean():.2f}, standard deviation {stats.std.mean():.2f}"
+    )
+    if data.cache != "none":
+        DescriptorCache(splits, data)
+        print(f"The {data.cache} cache is ready. Pretrain with the same data settings to use it.")

@@ -1,0 +1,90 @@
+"""``brcl pretrain``."""
+
+from dataclasses import field
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.utils import get_class
+from lightning_fabric.utilities.rank_zero import rank_zero_only
+
+from brcl.augment import Augment
+from brcl.cli.options import defaults_of, parse
+from brcl.data import DataConfig
+from brcl.errors import BRCLError
+from brcl.experiments.plan import run_name
+from brcl.models import ModelConfig
+from brcl.plots import plot_training, save_figure
+from brcl.settings import Natural, Text, settings
+from brcl.training import TrainConfig
+from brcl.training.pretraining import pretrain
+from brcl.training.run import FREE_KEYS, Run
+
+DEMO = "runs/demo"
+
+
+@settings
+class Options:
+    """The keys of the command. ``out`` and ``variant`` follow from the overrides by default."""
+
+    out: Text | None = None
+    seed: Natural = 0
+    variant: Text | None = None
+    method: dict[str, Any] = field(default_factory=dict)
+    data: DataConfig = DataConfig()
+    augment: Augment = Augment()
+    model: ModelConfig = ModelConfig()
+    train: TrainConfig = TrainConfig()
+
+
+DEFAULTS = defaults_of(Options, "method")
+
+
+def _sweep_overrides() -> list[str]:
+    """The overrides that change what is trained, less the method and the seed."""
+    ignored = {"out", "seed", "method", *FREE_KEYS}
+    overrides = (override.lstrip("+") for override in HydraConfig.get().overrides.task)
+    return sorted(override for override in overrides if override.split("=")[0] not in ignored)
+
+
+@rank_zero_only
+def _report(run: Run) -> None:
+    if len(log := run.log()):
+        save_figure(plot_training(log), run.folder / "loss.png")
+    print(
+        f"The encoder is in {run.folder}. Score it with linear_probe or evaluate run={run.folder}"
+    )
+
+
+def execute(config: dict[str, Any]) -> None:
+    """Train, or go on training, and draw the loss."""
+    options = parse(Options, config)
+    method = dict(options.method)
+    target = method.pop("_target_", None)
+    try:
+        kind = get_class(target)
+    except (ImportError, ValueError) as error:
+        raise BRCLError(
+            f"method._target_={target} cannot be imported ({str(error).splitlines()[0]}). Name a "
+            "subclass of brcl.methods.Method in a module that is installed or on PYTHONPATH."
+        ) from error
+    name = str(method.pop("name", kind.__name__.lower()))
+    variant = " ".join(_sweep_overrides()) if options.variant is None else options.variant
+    own_name = run_name(name, variant, options.seed)
+    if HydraConfig.get().mode.name == "MULTIRUN":  # type: ignore[union-attr]
+        out = Path(options.out or "runs") / own_name
+    else:
+        out = Path(options.out or (DEMO if own_name == "brcl-seed0" else f"runs/{own_name}"))
+    run = pretrain(
+        out,
+        kind,
+        settings=method,
+        data=options.data,
+        augment=options.augment,
+        model=options.model,
+        train=options.train,
+        seed=options.seed,
+        name=name,
+        variant=variant,
+    )
+    _report(run)

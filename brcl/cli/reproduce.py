@@ -1,0 +1,41 @@
+"""``brcl reproduce``."""
+
+from typing import Any
+
+from brcl.cli.options import defaults_of, folder_from, parse
+from brcl.experiments import Experiment, collect, reproduce
+from brcl.experiments.config import Stage
+from brcl.settings import Natural, Text, settings
+
+
+@settings
+class Options:
+    """The keys of the command.
+
+    Attributes:
+        experiment: what is run.
+        out: by default ``runs/NAME`` of the experiment.
+        stage: ``all``, ``pretrain``, ``evaluate`` (with the analyses), or ``collect``.
+        method, seed: do only the work of this method or control, or of this seed.
+    """
+
+    experiment: Experiment = Experiment()
+    out: Text | None = None
+    stage: Stage = "all"
+    method: str | None = None
+    seed: Natural | None = None
+
+
+DEFAULTS = defaults_of(Options)
+
+
+def execute(config: dict[str, Any]) -> None:
+    """Do whatever of an experiment is still missing."""
+    options = parse(Options, config)
+    out = folder_from(options.out or f"runs/{options.experiment.name}")
+    if options.stage != "collect":
+        reproduce(options.experiment, out, options.stage, options.method, options.seed)
+    whole = options.stage == "all" and options.method is None and options.seed is None
+    if whole or options.stage == "collect":
+        collect(out)
+        print(f"The tables and figures are in {out}")

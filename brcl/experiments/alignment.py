@@ -1,0 +1,34 @@
+"""How well distances between representations follow distances between Gram matrices."""
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from brcl.descriptors import GainStats, beam_response_distance, gram_distance, shape_distance
+from brcl.experiments.geometry import random_pairs
+from brcl.tasks.ranking import pearson, spearman
+
+_SHOWN_PAIRS = 3000
+
+
+def alignment(csi: Tensor, u: Tensor, stats: GainStats, seed: int) -> dict[str, pd.DataFrame]:
+    """The tables ``alignment``, over all pairs of samples, and ``pairs``, a few of them to draw.
+
+    The references are the l2 distance of trace-normalised Gram matrices (``gram``), that of raw
+    ones (``raw_gram``), and D_BR at the default ``lambda_g``, whatever the encoder trained with.
+    """
+    embedding = torch.cdist(u.double(), u.double())
+    references = {
+        "gram": shape_distance(csi).sqrt(),
+        "raw_gram": gram_distance(csi, stats),
+        "d_br": beam_response_distance(csi, stats),
+    }
+    i, j = torch.triu_indices(len(csi), len(csi), offset=1)
+    e = embedding[i, j].numpy()
+    rows = [(name, pearson(d[i, j], e), spearman(d[i, j], e)) for name, d in references.items()]
+    shown = random_pairs(len(csi), _SHOWN_PAIRS, seed)
+    pairs = {"gram": references["gram"][shown], "embedding": embedding[shown]}
+    return {
+        "alignment": pd.DataFrame(rows, columns=["reference", "pearson", "spearman"]),
+        "pairs": pd.DataFrame({name: (d / d.max()).numpy() for name, d in pairs.items()}),
+    }

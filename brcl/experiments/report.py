@@ -1,0 +1,126 @@
+"""From the parts of an experiment to its tables and figures."""
+
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from brcl import plots
+from brcl.errors import BRCLError, reading
+from brcl.experiments.config import Experiment
+from brcl.experiments.plan import ABLATED, ABLATED_METHOD, planned_runs
+from brcl.experiments.record import PARTS, read_manifest, write_table
+from brcl.files import atomic
+from brcl.methods import METHODS
+from brcl.plots.style import headline
+from brcl.tasks.results import merge, read_results
+
+
+class Tables(NamedTuple):
+    """The tables of an experiment, each stored as ``NAME.csv``. One not yet measured is empty."""
+
+    results: pd.DataFrame
+    transfer: pd.DataFrame
+    targets: pd.DataFrame
+    ranks: pd.DataFrame
+    regret: pd.DataFrame
+    alignment: pd.DataFrame
+    pairs: pd.DataFrame
+
+    @property
+    def main(self) -> pd.DataFrame:
+        """``results`` without the ablations."""
+        return self.results[self.results["variant"] == ""]
+
+    @property
+    def ablation(self) -> pd.DataFrame:
+        """For each weight and value: alignment with D_BR, and beam selection with fewest labels."""
+        beam = headline(self.results, "beam")
+        beam = beam[beam["label_fraction"] == beam["label_fraction"].min()]
+        runs = self.alignment[self.alignment["reference"] == "d_br"].merge(
+            beam[["method", "variant", "seed", "value"]].rename(columns={"value": "gain_ratio"})
+        )
+        runs = runs[runs["method"] == ABLATED_METHOD]
+        runs = runs[runs["seed"].isin(runs.loc[runs["variant"] != "", "seed"])]
+        parts = []
+        for name in ABLATED:
+            values = runs["variant"].str.extract(rf"^method\.{name}=(.*)")[0].astype(float)
+            values[runs["variant"] == ""] = METHODS[ABLATED_METHOD].defaults()[name]
+            parts.append(runs.assign(weight=name, value=values).dropna(subset="value"))
+        columns = ["weight", "value", "seed", "pearson", "spearman", "gain_ratio"]
+        return pd.concat(parts)[columns].sort_values(["weight", "value"], ignore_index=True)
+
+
+def _read(path: Path) -> pd.DataFrame:
+    with reading(path, "Delete it and collect again."):
+        table = pd.read_csv(path, dtype={"variant": str})
+    return table.fillna({"variant": ""}) if "variant" in table else table
+
+
+def load_tables(folder: str | Path) -> Tables:
+    """The collected tables in the folder of an experiment, such as ``results``."""
+    folder = Path(folder).expanduser()
+    read_manifest(folder)
+    paths = [folder / f"{name}.csv" for name in Tables._fields[1:]]
+    return Tables(
+        read_results(folder), *(_read(p) if p.exists() else pd.DataFrame() for p in paths)
+    )
+
+
+def selection_table(results: pd.DataFrame) -> pd.DataFrame:
+    """User selection averaged over group sizes and label fractions: mean and spread over seeds."""
+    rows = headline(results, "user_selection")
+    by_seed = rows.pivot_table("value", ["method", "seed"], "metric", sort=False)
+    table = by_seed.groupby("method", sort=False).agg(["mean", "std"])
+    table.columns = pd.Index([f"{metric}_{what}" for metric, what in table.columns])
+    return table
+
+
+def _draw(tables: Tables, out: Path) -> None:
+    def save(name: str, figure: plots.Figure) -> None:
+        plots.save_figure(figure, out / "figures" / f"{name}.png")
+
+    if len(tables.transfer):
+        save("transfer", plots.plot_transfer(tables.transfer))
+        save("targets", plots.plot_targets(tables.targets, tables.ranks))
+        save("regret", plots.plot_regret(tables.regret))
+    if len(tables.pairs):
+        save("alignment", plots.plot_alignment(tables.pairs, tables.alignment))
+    plots.save_task_figures(tables.main, out / "figures")
+    derived = {}
+    if (tables.main["task"] == "user_selection").any():
+        derived["user_selection"] = selection_table(tables.main).reset_index()
+        save("user_selection_table", plots.plot_selection_table(selection_table(tables.main)))
+    if len(tables.alignment) and len(ablation := tables.ablation):
+        derived["ablation"] = ablation
+        save("ablation", plots.plot_ablation(ablation))
+    if tables.results["variant"].str.match("model|augment").any():
+        save("recipe", plots.plot_recipe(tables.results))
+    for name, table in derived.items():
+        with atomic(out / f"{name}.csv") as scratch:
+            write_table(scratch, table)
+
+
+def collect(out: str | Path) -> Tables:
+    """Join the finished parts in ``out`` into its tables, and draw what they allow."""
+    out = Path(out).expanduser()
+    experiment = Experiment(**read_manifest(out)["experiment"])
+    order = {run.name: i for i, run in enumerate(planned_runs(experiment))}
+    parts = sorted((out / PARTS).glob("[!.]*"), key=lambda p: (order.get(p.name, len(order)), p))
+    if not parts:
+        raise BRCLError(f"{out} has no finished part to collect. Run reproduce with stage=all.")
+    if missing := sorted(order.keys() - {part.name for part in parts}):
+        warnings.warn(
+            f"{len(missing)} runs are not yet scored, such as {missing[0]}.", stacklevel=2
+        )
+    joined = {"results": merge(*map(read_results, parts))}
+    for name in Tables._fields[1:]:
+        if paths := [path for part in parts if (path := part / f"{name}.csv").exists()]:
+            joined[name] = pd.concat(map(_read, paths), ignore_index=True)
+    for name, table in joined.items():
+        with atomic(out / f"{name}.csv") as scratch:
+            write_table(scratch, table)
+    tables = load_tables(out)
+    _draw(tables, out)
+    return tables

@@ -1,0 +1,104 @@
+"""``reproduce``: the runs, scores and analyses of an experiment that are still missing."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from brcl.data import load_splits
+from brcl.data.arrays import ArrayData
+from brcl.embedding import embed_rows
+from brcl.errors import BRCLError
+from brcl.experiments.alignment import alignment
+from brcl.experiments.config import Experiment, Stage
+from brcl.experiments.geometry import draw_samples, geometry
+from brcl.experiments.plan import PlannedRun, planned_runs, run_name
+from brcl.experiments.record import PARTS, claim, write_part
+from brcl.tasks.base import Task
+from brcl.tasks.benchmark import Benchmark
+from brcl.training.pretraining import pretrain
+from brcl.training.run import open_run
+
+GEOMETRY = "geometry"
+
+
+def _pretrain(experiment: Experiment, run: PlannedRun, out: Path) -> None:
+    pretrain(
+        run.folder(out),
+        run.method,
+        settings=run.settings,
+        data=experiment.data,
+        augment=run.augment,
+        model=run.model,
+        train=experiment.train,
+        seed=run.seed,
+        variant=run.variant,
+    )
+
+
+def _measure(
+    experiment: Experiment, run: PlannedRun, benchmark: Benchmark, out: Path
+) -> dict[str, pd.DataFrame]:
+    """The scores of a run, and its alignment on validation links. An ablation scores beams only."""
+    encoder, splits = open_run(run.folder(out)).encoder(), benchmark.splits
+    tasks: list[Task] | None = [benchmark.config.beam] if run.variant else None
+    results = benchmark.score(encoder, run.method, run.variant, tasks)
+    csi = draw_samples(splits.validation, experiment.analysis_samples, run.seed)
+    drawn = ArrayData("validation", [csi.numpy()])
+    u = embed_rows(encoder, drawn, np.arange(len(csi)), benchmark.device)
+    tables = alignment(csi, u, benchmark.stats, run.seed)
+    if run.variant or run.seed != experiment.seeds[0]:
+        del tables["pairs"]
+    who = {"method": run.method, "variant": run.variant, "seed": run.seed}
+    return {"results": results} | {name: table.assign(**who) for name, table in tables.items()}
+
+
+def reproduce(
+    experiment: Experiment,
+    out: str | Path,
+    stage: Stage = "all",
+    method: str | None = None,
+    seed: int | None = None,
+) -> None:
+    """Do the missing work of an experiment in the folder ``out``.
+
+    Args:
+        experiment: the protocol.
+        out: gets a run folder for each run under ``runs/``, and tables under ``parts/``.
+        stage: ``pretrain``, ``evaluate`` or ``all``.
+        method: only this method with its ablations, this control, or ``geometry``.
+        seed: only this seed.
+    """
+    out, runs = Path(out).expanduser(), planned_runs(experiment)
+    others = (GEOMETRY, *experiment.evaluation.controls)
+    choices = {"method": (method, [*experiment.methods, *others]), "seed": (seed, experiment.seeds)}
+    for key, (chosen, known) in choices.items():
+        if chosen is not None and chosen not in known:
+            listing = ", ".join(map(str, known))
+            raise BRCLError(f"{key}={chosen} is not in this experiment. Use one of {listing}.")
+    if len(load_splits(experiment.data).validation) < 4:
+        raise BRCLError("The analyses need validation samples. Raise data.validation_fraction.")
+    claim(out, experiment)
+
+    for this_seed in (s for s in experiment.seeds if seed in (None, s)):
+        splits = load_splits(experiment.data, this_seed)
+        benchmark = Benchmark(splits, experiment.evaluation, this_seed)
+        for run in (r for r in runs if r.seed == this_seed and method in (None, r.method)):
+            part = out / PARTS / run.name
+            if stage != "evaluate" and not part.exists():
+                _pretrain(experiment, run, out)
+            if stage != "pretrain" and not part.exists():
+                write_part(part, _measure(experiment, run, benchmark, out))
+        for name in (n for n in others if method in (None, n) and stage != "pretrain"):
+            part = out / PARTS / run_name(name, "", this_seed)
+            if part.exists():
+                continue
+            if name == GEOMETRY:
+                found = geometry(
+                    splits.train, benchmark.stats, experiment.analysis_samples, this_seed
+                )
+                write_part(
+                    part, {key: table.assign(seed=this_seed) for key, table in found.items()}
+                )
+            else:
+                write_part(part, {"results": benchmark.control(name, experiment.model)})

@@ -1,0 +1,32 @@
+"""Figures, drawn from tables of results. Each function returns a matplotlib figure."""
+
+from matplotlib.figure import Figure
+
+from brcl.plots.ablation import plot_ablation, plot_recipe
+from brcl.plots.geometry import plot_alignment, plot_regret, plot_targets, plot_transfer
+from brcl.plots.style import save_figure
+from brcl.plots.tasks import (
+    plot_beam,
+    plot_future_beam,
+    plot_selection_table,
+    plot_user_selection,
+    save_task_figures,
+)
+from brcl.plots.training import plot_training
+
+__all__ = [
+    "Figure",
+    "plot_ablation",
+    "plot_alignment",
+    "plot_beam",
+    "plot_future_beam",
+    "plot_recipe",
+    "plot_regret",
+    "plot_selection_table",
+    "plot_targets",
+    "plot_training",
+    "plot_transfer",
+    "plot_user_selection",
+    "save_figure",
+    "save_task_figures",
+]

@@ -1,0 +1,81 @@
+"""One name, colour and marker for each method, and what all figures share."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from brcl.files import atomic
+
+# Label, colour, marker, line. Controls are grey or black, and their lines are broken.
+_STYLES = {
+    "brcl": ("BRCL", "#D55E00", "o", "-"),
+    "ae_brcl": ("AE+BRCL", "#E69F00", "s", "-"),
+    "ae": ("AE", "#56B4E9", "v", "-"),
+    "mae": ("MAE", "#CC79A7", "^", "-"),
+    "contrawimae": ("ContraWiMAE", "#7B3294", "<", "-"),
+    "simclr": ("SimCLR", "#0072B2", "D", "-"),
+    "gramcc": ("GramCC", "#009E73", "P", "-"),
+    "dbrcc": ("DBRCC", "#8C8A1E", "X", "-"),
+    "untrained": ("untrained", "#999999", "x", "--"),
+    "supervised": ("supervised", "#444444", "+", "--"),
+    "hold_last": ("hold_last", "#000000", "", ":"),
+    "overlap": ("overlap", "#000000", "", ":"),
+}
+
+
+def style_of(method: str) -> dict[str, Any]:
+    """Keyword arguments for ``Axes.plot``. Methods from outside share one style."""
+    values = _STYLES.get(method, (method, "#B2182B", "*", "-"))
+    return dict(zip(("label", "color", "marker", "linestyle"), values, strict=True))
+
+
+def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    """A figure with ``count`` axes, each of ``size`` inches."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for ax in axes:
+        ax.grid(alpha=0.25)
+        ax.set_axisbelow(True)
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def headline(results: pd.DataFrame, task: str) -> pd.DataFrame:
+    """The rows of a task in the test set that was scored last: ``all``, where there are several."""
+    rows = results[results["task"] == task]
+    return rows[rows["test_set"].isin(rows["test_set"].tail(1))]
+
+
+def seed_note(table: pd.DataFrame) -> str:
+    """What a line and its band stand for."""
+    seeds = table["seed"].nunique()
+    return f"mean ± s.d. over {seeds} seeds" if seeds > 1 else "one seed"
+
+
+def draw_spread(ax: Axes, rows: pd.DataFrame, x: str, y: str = "value", **style: Any) -> None:
+    """The mean of ``y`` against ``x``, with a band of one standard deviation over seeds."""
+    by_x = rows.groupby([x, "seed"])[y].mean().groupby(x)
+    mean, std = by_x.mean(), by_x.std().fillna(0)
+    at = mean.index.to_numpy(float)
+    ax.plot(at, mean, markersize=5, linewidth=1.4, **style)
+    ax.fill_between(at, mean - std, mean + std, color=style["color"], alpha=0.15, linewidth=0)
+
+
+def fraction_axis(ax: Axes, fractions: pd.Series) -> None:
+    """A logarithmic x axis with a tick at each label fraction."""
+    ticks = sorted(fractions.unique())
+    ax.set(xscale="log", xlabel="Labelled training examples (%)")
+    ax.set_xticks(ticks, [f"{100 * share:g}" for share in ticks])
+    ax.minorticks_off()
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Write a PNG file, atomically."""
+    with atomic(path) as scratch:
+        figure.savefig(scratch, format="png", dpi=110)

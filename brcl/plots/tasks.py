@@ -1,0 +1,111 @@
+"""The three downstream tasks, from the rows of ``results.csv``."""
+
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from brcl.plots.style import (
+    draw_spread,
+    fraction_axis,
+    headline,
+    panels,
+    save_figure,
+    seed_note,
+    style_of,
+)
+from brcl.tasks.results import FINE_TUNED
+
+_SELECTION_METRICS = {
+    "spearman": "Spearman correlation",
+    "top_sum_rate_ratio": "Top sum-rate ratio",
+    "auc": "Good-set AUC",
+    "top_recall": "Top recall",
+}
+
+
+def _draw_methods(ax: Axes, rows: pd.DataFrame, x: str) -> None:
+    variants = rows.groupby("method")["variant"].nunique()
+    for key, own in rows.groupby(["method", "variant", "protocol"], sort=False):
+        method, variant, protocol = map(str, key)
+        style = style_of(method)
+        if variants[method] > 1:
+            style["label"] += f" {variant}"
+        if protocol == FINE_TUNED and method != "supervised":
+            style |= {"label": f"{style['label']}, {FINE_TUNED}", "linestyle": "-."}
+        draw_spread(ax, own, x, **style)
+
+
+def _finish(figure: Figure, rows: pd.DataFrame, title: str) -> Figure:
+    figure.suptitle(f"{title} in {rows['test_set'].iloc[0]} ({seed_note(rows)})")
+    handles = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside right center", frameon=False)
+    return figure
+
+
+def plot_beam(results: pd.DataFrame) -> Figure:
+    """The beam gain ratio by label fraction, and its shortfall from 1 on a logarithmic axis."""
+    rows = headline(results, "beam")
+    figure, (whole, close) = panels(2, 2, (5.2, 4.0))
+    _draw_methods(whole, rows, "label_fraction")
+    _draw_methods(close, rows.assign(value=(1 - rows["value"]).clip(lower=1e-4)), "label_fraction")
+    whole.set_ylabel("Beam gain ratio")
+    close.set(ylabel="Gain lost: 1 - ratio (lower is better)", yscale="log")
+    for ax in (whole, close):
+        fraction_axis(ax, rows["label_fraction"])
+    return _finish(figure, rows, "Beam selection")
+
+
+def plot_user_selection(results: pd.DataFrame) -> Figure:
+    """Each metric by group size, averaged over label fractions."""
+    rows = headline(results, "user_selection")
+    figure, axes = panels(len(_SELECTION_METRICS), 2, (5.2, 3.4))
+    for ax, (metric, label) in zip(axes, _SELECTION_METRICS.items(), strict=True):
+        _draw_methods(ax, rows[rows["metric"] == metric], "setting")
+        ax.set(xlabel="Users in a set", ylabel=label, xticks=sorted(rows["setting"].unique()))
+    return _finish(figure, rows, "User selection over all label fractions")
+
+
+def plot_future_beam(results: pd.DataFrame) -> Figure:
+    """The rate ratio by horizon, with a panel for each label fraction."""
+    rows = headline(results, "future_beam")
+    horizons = sorted(rows["setting"].unique())
+    figure, axes = panels(rows["label_fraction"].nunique(), 3, (4.0, 3.6))
+    figure.set_figwidth(max(figure.get_figwidth(), 7))
+    for ax, (share, own) in zip(axes, rows.groupby("label_fraction"), strict=True):
+        _draw_methods(ax, own, "setting")
+        ax.set(xscale="log", xlabel="Horizon (snapshot intervals)", ylabel="Rate ratio")
+        ax.set_title(f"{100 * float(str(share)):g}% labels")
+        ax.set_xticks(horizons, map(str, horizons))
+        ax.minorticks_off()
+    return _finish(figure, rows, "Future beam selection")
+
+
+def plot_selection_table(table: pd.DataFrame) -> Figure:
+    """The table of :func:`brcl.experiments.selection_table`, as bars with their values."""
+    figure, axes = panels(len(_SELECTION_METRICS), 4, (3.0, 1.4 + 0.3 * len(table)))
+    styles = [style_of(method) for method in table.index]
+    labels, colours = ([style[key] for style in styles] for key in ("label", "color"))
+    for ax, (metric, label) in zip(axes, _SELECTION_METRICS.items(), strict=True):
+        mean, std = (table.reindex(columns=[f"{metric}_{s}"]).iloc[:, 0] for s in ("mean", "std"))
+        bars = ax.barh(labels, mean, xerr=std.fillna(0), color=colours, ecolor="#666666")
+        ax.bar_label(bars, fmt="%.3f", padding=2)
+        ax.set(xlabel=label, xlim=(0, 1.3), xticks=[0, 0.5, 1])
+        ax.invert_yaxis()
+        ax.tick_params(labelleft=ax is axes[0])
+    figure.suptitle(
+        "User selection over all group sizes and label fractions (mean ± s.d. over seeds)"
+    )
+    return figure
+
+
+def save_task_figures(results: pd.DataFrame, folder: Path) -> None:
+    """Write ``TASK.png`` for each task that has results."""
+    plots = {
+        "beam": plot_beam,
+        "user_selection": plot_user_selection,
+        "future_beam": plot_future_beam,
+    }
+    for task in results["task"].unique():
+        save_figure(plots[task](results), folder / f"{task}.png")

@@ -1,0 +1,2 @@
+# Noise and masking, at the defaults of brcl.augment.Augment.
+{}

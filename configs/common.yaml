@@ -1,0 +1,20 @@
+# Shared by every command. Hydra writes no folder or log of its own: each command has `out`.
+defaults:
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+  - _self_
+
+hydra:
+  run:
+    dir: .
+  sweep:
+    dir: multirun
+    subdir: .
+  output_subdir: null
+  help:
+    template: |
+      Override any key below as key=value, such as train.steps=100 or 'data.train=[a,b]'.
+
+      Groups, chosen as group=name:
+      $APP_CONFIG_GROUPS
+      $CONFIG

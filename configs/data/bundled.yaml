@@ -1,0 +1,2 @@
+# Munich, Etoile and Florence train, and San Francisco tests: the defaults of brcl.data.DataConfig.
+{}

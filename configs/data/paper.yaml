@@ -1,0 +1,72 @@
+# The paper's 56 training and 10 test cities, as DeepMIMO scenarios, in the default system.
+# Where a city has several scenarios the paper does not say which it used; the others are noted.
+max_train: 2500000
+max_test: 550000
+train:
+  - city_34_amsterdam_3p5
+  - asu_campus_3p5
+  - city_63_athens_3p5
+  - city_36_bangkok_3p5
+  - city_31_barcelona_3p5
+  - city_23_beijing_3p5
+  - boston5g_3p5
+  - city_66_bruxelles_3p5
+  - city_24_cairo_3p5
+  - city_43_cape_town_3p5  # or city_72_capetown_3p5
+  - city_14_charlotte_3p5
+  - city_2_chicago_3p5  # or city_47_chicago_3p5
+  - city_18_denver_3p5
+  - city_26_dubai_3p5
+  - city_50_edinburgh_3p5
+  - city_51_firenze_3p5
+  - city_12_fortworth_3p5
+  - city_67_fujiyoshida_3p5
+  - city_65_granada_3p5
+  - city_61_hatsukaichi_3p5
+  - city_71_helsinki_3p5
+  - city_33_hong_kong_3p5
+  - city_15_indianapolis_3p5
+  - city_25_instanbul_3p5
+  - city_39_jerusalem_3p5
+  - city_41_kyoto_3p5
+  - city_46_la_habana_3p5
+  - city_44_lisboa_3p5
+  - city_1_losangeles_3p5
+  - city_55_madrid_3p5
+  - city_52_marrakesh_3p5
+  - city_28_mumbai_3p5
+  - city_49_new_delhi_3p5
+  - city_0_newyork_3p5  # or city_64_new_york_3p5
+  - city_54_north_jakarta_3p5
+  - city_19_oklahoma_3p5
+  - city_5_philadelphia_3p5  # or city_80_philadelphia_3p5
+  - city_4_phoenix_3p5
+  - city_68_reykjavik_3p5
+  - city_27_rio_de_janeiro_3p5
+  - city_22_rome_3p5  # or city_59_roma_3p5
+  - city_9_sanfrancisco_3p5  # or city_16_sanfrancisco_3p5, city_35_san_francisco_3p5
+  - city_42_san_nicolas_3p5
+  - city_53_sankt-peterburg_3p5
+  - city_11_santaclara_3p5
+  - city_62_santiago_3p5
+  - city_17_seattle_3p5
+  - city_37_seoul_3p5  # or city_81_seoul_3p5
+  - city_30_singapore_3p5
+  - city_45_stockholm_3p5  # or city_70_stockholm_3p5
+  - city_58_sumida_city_3p5
+  - city_32_sydney_3p5
+  - city_57_taipei_3p5
+  - city_21_taito_city_3p5
+  - city_38_toronto_3p5  # or city_60_toronto_3p5
+  - city_69_warszawa_3p5
+test:
+  - city_10_austin_3p5
+  - city_29_centro_3p5
+  - city_13_columbus_3p5
+  - city_8_dallas_3p5
+  - city_48_gurbchen_3p5
+  - city_3_houston_3p5  # or city_76_houston_3p5
+  - city_6_miami_3p5
+  - city_56_montreal_3p5
+  - city_40_prague_3p5
+  - city_7_sandiego_3p5

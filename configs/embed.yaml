@@ -1,0 +1,5 @@
+# Keys and their defaults: brcl/cli/embed.py, or `brcl embed --help`.
+defaults:
+  - embed_defaults
+  - common
+  - _self_

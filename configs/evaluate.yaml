@@ -1,0 +1,6 @@
+# Keys and their defaults: brcl/cli/evaluate.py, or `brcl evaluate --help`.
+defaults:
+  - evaluate_defaults
+  - common
+  - data: null
+  - _self_

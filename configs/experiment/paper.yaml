@@ -1,0 +1,20 @@
+# The paper's protocol, for GPUs. The paper gives no step counts and no numbers of sets or
+# trajectories: those are ours. Add experiment.data.download=true to fetch the 66 scenarios.
+defaults:
+  - /data@data: paper
+  - _self_
+
+name: paper
+seeds: [0, 1, 2, 3, 4]
+analysis_samples: 4096
+model:
+  domain: antenna
+train:
+  steps: 100000  # about ten epochs
+  log_every: 100
+  validate_every: 2000
+  checkpoint_every: 2000
+evaluation:
+  user_selection: {train_pools: 2500, test_pools: 550, max_steps: 40000}
+  future_beam: {train_trajectories: 250000, test_trajectories: 55000, max_steps: 40000}
+  joint: {max_steps: 20000}

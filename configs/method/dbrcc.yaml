@@ -1,0 +1,3 @@
+name: dbrcc
+_target_: brcl.methods.DBRCC
+lambda_g: 0.5

@@ -1,0 +1,3 @@
+name: gramcc
+_target_: brcl.methods.GramCC
+normalize: true

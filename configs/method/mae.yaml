@@ -1,0 +1,3 @@
+name: mae
+_target_: brcl.methods.MAE
+mask_ratio: 0.75

@@ -1,0 +1,3 @@
+name: simclr
+_target_: brcl.methods.SimCLR
+tau_z: 0.2

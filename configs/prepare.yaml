@@ -1,0 +1,6 @@
+# Keys and their defaults: brcl/cli/prepare.py, or `brcl prepare --help`.
+defaults:
+  - prepare_defaults
+  - common
+  - data: bundled
+  - _self_

@@ -1,0 +1,8 @@
+# Keys and their defaults: brcl/cli/pretrain.py, or `brcl pretrain --help`.
+defaults:
+  - pretrain_defaults
+  - common
+  - method: brcl
+  - data: bundled
+  - augment: paper
+  - _self_

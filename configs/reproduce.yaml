@@ -1,0 +1,6 @@
+# Keys and their defaults: brcl/cli/reproduce.py, or `brcl reproduce --help`.
+defaults:
+  - reproduce_defaults
+  - common
+  - experiment: bundled
+  - _self_
