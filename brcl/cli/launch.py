@@ -6,7 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -62,23 +62,29 @@ def _plain_errors() -> Iterator[None]:
         sys.exit(f"error: {error}")
 
 
-def _log_to_terminal() -> None:
-    logger = logging.getLogger("brcl")
-    logger.addHandler(logging.StreamHandler(sys.stdout))
-    first_process = all(
-        os.environ.get(k, "0") == "0" for k in ("LOCAL_RANK", "SLURM_PROCID", "RANK")
-    )
-    logger.setLevel(logging.INFO if first_process else logging.WARNING)
-    logger.propagate = False
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+@contextmanager
+def _terminal_output() -> Iterator[None]:
+    """Print what the first process logs, and each warning as one line."""
+    ranks = ("LOCAL_RANK", "RANK", "SLURM_PROCID")
+    first = all(os.environ.get(name, "0") == "0" for name in ranks)
+    logger, handler = logging.getLogger("brcl"), logging.StreamHandler(sys.stdout)
+    logger.setLevel(logging.INFO if first else logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def launch(command: str, module: ModuleType) -> None:
-    """Run ``module.execute`` on ``configs/COMMAND.yaml``, which builds on ``module.DEFAULTS``."""
+    """Run ``module.execute`` on ``configs/COMMAND.yaml``, which builds on ``module.DEFAULTS``.
+
+    ``BRCL_TRACEBACK=1`` shows the traceback of an error that is otherwise one message.
+    """
     ConfigStore.instance().store(f"{command}_defaults", module.DEFAULTS)
     sys.argv[1:] = map(_quote_name_list, sys.argv[1:])
-    _log_to_terminal()
-    show_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors in place of printing
 
     @hydra.main(str(config_folder()), command, version_base="1.3")
@@ -86,8 +92,5 @@ def launch(command: str, module: ModuleType) -> None:
         values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         module.execute(values)
 
-    if show_traceback:
+    with _terminal_output(), nullcontext() if os.environ.get("BRCL_TRACEBACK") else _plain_errors():
         task()
-    else:
-        with _plain_errors():
-            task()

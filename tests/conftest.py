@@ -1,0 +1,56 @@
+import os
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+import brcl
+from brcl import cli
+from tests.samples import SMALL_DATA, SMALL_TRAIN
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_store_and_one_thread(tmp_path_factory):
+    torch.set_num_threads(1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("BRCL_HOME", str(tmp_path_factory.mktemp("stores")))
+        patch.setenv("OMP_NUM_THREADS", "1")
+        yield
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("BRCL_TEST_DATA")
+    if not folder:
+        pytest.skip("BRCL_TEST_DATA does not name a folder of real data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def small_run(tmp_path_factory, _own_store_and_one_thread):
+    return brcl.pretrain(tmp_path_factory.mktemp("run"), data=SMALL_DATA, train=SMALL_TRAIN)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs a command in this process, from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *overrides):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, overrides)])
+        code = 0
+        try:
+            cli.run(name)
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        return SimpleNamespace(error=code or None, out=out, err=err)
+
+    return run

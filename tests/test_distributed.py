@@ -1,0 +1,82 @@
+import subprocess
+import sys
+
+import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
+from torch.testing import assert_close
+
+from brcl.augment import Augment
+from brcl.data import load_splits
+from brcl.descriptors import GainStats, describe
+from brcl.losses import soft_targets
+from brcl.methods import METHODS, Batch
+from brcl.models import ModelConfig
+from brcl.seeding import stream
+from brcl.training.batches import Batches
+from brcl.training.pretraining import build_method
+from brcl.training.run import open_run
+from tests.samples import ROOT, SMALL_DATA, SMALL_OVERRIDES
+
+
+def measure(rows):
+    """Targets, and each method's loss and gradients, on some of 12 samples."""
+    splits = load_splits(SMALL_DATA)
+    stats, csi = GainStats.fit(splits.train[:]), splits.train[:12][rows]
+
+    def draws(draw):  # what one process would draw for these samples
+        return lambda *size, **kwargs: draw(12, *torch.empty(*size).shape[1:], **kwargs)[rows]
+
+    cached = Batch(csi, stream(0), Augment(), lambda: describe(csi))
+    found = {"cached targets": soft_targets(cached.distance(stats, 0.5))}
+    rand, randn = torch.rand, torch.randn
+    for name, kind in METHODS.items():
+        method = build_method(
+            kind, {}, splits, ModelConfig(), stats, 0
+        ).eval()  # no batch statistics
+        model = DistributedDataParallel(method) if dist.is_initialized() else method
+        batch = Batch(csi, stream(0), Augment())
+        torch.rand, torch.randn = draws(rand), draws(randn)
+        try:
+            loss = model(batch)["loss"]
+        finally:
+            torch.rand, torch.randn = rand, randn
+        loss.backward()
+        gradient = torch.cat([p.grad.flatten() for p in method.parameters()])
+        found |= {f"{name} loss": loss.detach(), f"{name} gradient": gradient}
+    return found | {"targets": soft_targets(batch.distance(stats, 0.5))}
+
+
+def one_of_two(rank, folder):
+    dist.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
+    torch.save(measure(slice(6 * rank, 6 * rank + 6)), folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+def test_two_processes_equal_one_with_both_halves(tmp_path):
+    alone = measure(slice(None))
+    torch.multiprocessing.spawn(one_of_two, (tmp_path,), nprocs=2)
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    for key, expected in alone.items():
+        if key.endswith("loss"):  # a reconstruction term is each process's own mean
+            assert_close((first[key] + second[key]) / 2, expected, rtol=1e-5, atol=0)
+        else:
+            assert torch.equal(first[key], second[key]), key
+            assert (first[key] - expected).norm() < 1e-3 * expected.norm(), key
+
+
+def test_processes_share_out_the_global_batch():
+    splits, cpu = load_splits(SMALL_DATA), torch.device("cpu")
+    one, two = (Batches(splits, SMALL_DATA, Augment(), 12, 0, count) for count in (1, 2))
+    halves = [two.at(3, cpu, rank) for rank in range(2)]
+    assert_close(torch.cat([h.csi for h in halves]), one.at(3, cpu).csi, rtol=1e-4, atol=1e-12)
+    assert halves[0].generator.initial_seed() != halves[1].generator.initial_seed()
+
+
+def test_the_script_trains_on_two_devices(tmp_path):
+    overrides = [*SMALL_OVERRIDES, "train.steps=3", "train.devices=2", "train.accelerator=cpu"]
+    script = [sys.executable, ROOT / "scripts/pretrain.py", *overrides]
+    out = subprocess.check_output(script, cwd=tmp_path, text=True, timeout=200)
+    assert out.count("on 2 x cpu") == out.count("The encoder is in") == 1
+    (folder,) = tmp_path.glob("runs/*")
+    assert open_run(folder).finished

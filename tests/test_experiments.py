@@ -1,0 +1,66 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+
+from brcl.beamforming import dft_codebook
+from brcl.descriptors import GainStats, gram_profile
+from brcl.experiments import load_tables, selection_table
+from brcl.experiments.alignment import alignment
+from brcl.experiments.geometry import neighbour_transfer
+from brcl.methods import METHODS
+from brcl.tasks.results import as_table
+from tests.samples import random_csi
+
+FIGURES = {"transfer", "targets", "regret", "alignment", "beam", "user_selection", "recipe"}
+FIGURES |= {"user_selection_table", "future_beam", "ablation"}
+
+
+def test_the_smoke_experiment_is_spread_resumed_and_collected(command, monkeypatch):
+    smoke = ["experiment=smoke", "out=smoke"]
+    assert not command("reproduce", "--multirun", *smoke, "method=ae,hold_last").error
+    assert "runs are not yet scored" in command("reproduce", *smoke, "stage=collect").err
+    assert set(load_tables("smoke").results.method) == {"ae", "hold_last"}
+
+    done = command("reproduce", *smoke)
+    assert not done.error
+    assert "Training ae (" not in done.out
+    tables = load_tables("smoke")
+    assert set(tables.main.method) == {*METHODS, "untrained", "supervised", "hold_last", "overlap"}
+    assert {path.stem for path in Path("smoke/figures").iterdir()} == FIGURES
+    assert tables.ablation.value.tolist() == [0.1, 0.9, 0.1, 0.5, 0.1, 0.5]
+    assert (tables.regret.squared_regret <= 4 * tables.regret.d_br).all()
+
+    monkeypatch.delattr("brcl.experiments.sweep.write_part")
+    assert not command("reproduce", *smoke, "stage=evaluate").error
+    assert (
+        "train.steps: 2 there, 3 now"
+        in command("reproduce", *smoke, "experiment.train.steps=3").error
+    )
+
+
+def test_gram_similarities_see_through_a_phase_that_misleads_the_raw_distance():
+    beams = dft_codebook(8)
+    csi = torch.cat([beams.mH, -beams.mH])[:, None, None]
+    ratio = neighbour_transfer(csi, GainStats.fit(csi), beams).set_index("similarity").gain_ratio
+    assert ratio[["d_br", "d_shape", "gram_l2", "cosine"]].tolist() == pytest.approx([1] * 4)
+    assert ratio["csi_l2"] == pytest.approx(0, abs=1e-6)
+
+
+def test_the_gram_matrix_is_perfectly_aligned_with_itself():
+    csi = random_csi(20, 3, 2, 5)
+    u = torch.view_as_real(gram_profile(csi, normalize=True)).flatten(1)
+    table = alignment(csi, u, GainStats.fit(csi), 0)["alignment"].set_index("reference")
+    assert table.loc["gram"].tolist() == pytest.approx([1, 1], abs=1e-4)
+    assert table.loc["raw_gram", "pearson"] < 0.5
+
+
+def test_the_spread_of_the_selection_table_is_over_seeds():
+    rows = [(0, 2, 0.1), (0, 4, 0.3), (1, 2, 0.3), (1, 4, 0.5)]
+    results = as_table(
+        ("ae", "", "frozen", "city", "user_selection", seed, 1.0, size, "auc", value)
+        for seed, size, value in rows
+    )
+    expected = pd.Series({"auc_mean": 0.3, "auc_std": 0.02**0.5}, name="ae")
+    pd.testing.assert_series_equal(selection_table(results).loc["ae"], expected)
