@@ -71,17 +71,14 @@ class GainStats(nn.Module):
         moments: Tensor | None = None
         log_total = torch.tensor(-math.inf, dtype=torch.float64)
         seen = 0
+        broken: list[int] = []
         for batch in csi.split(1024) if isinstance(csi, Tensor) else csi:
             check_csi(batch)
             log_gain = unit_norm(batch, 2)[1]
             dtype, device = log_gain.dtype, log_gain.device
             log_gain = log_gain.cpu().double()
-            broken = (log_gain.isnan() | log_gain.isposinf()).any(1).nonzero()[:, 0] + seen
-            if len(broken):
-                raise BRCLError(
-                    f"Samples {list_indices(broken.tolist())} hold NaN or infinity. "
-                    "Remove them before taking gain statistics."
-                )
+            unusable = (log_gain.isnan() | log_gain.isposinf()).any(1)
+            broken += (unusable.nonzero()[:, 0] + seen).tolist()
             if moments is not None and moments.shape[1] != batch.shape[1]:
                 raise BRCLError(
                     f"A batch has {batch.shape[1]} subcarriers and earlier ones "
@@ -93,6 +90,11 @@ class GainStats(nn.Module):
             moments = sums if moments is None else moments + sums
             log_total = torch.logaddexp(log_total, log_gain.flatten().logsumexp(0))
             seen += len(batch)
+        if broken:
+            raise BRCLError(
+                f"Samples {list_indices(broken)} hold NaN or infinity. "
+                "Remove them before taking gain statistics."
+            )
         if moments is None or not log_total.isfinite():
             raise BRCLError("Gain statistics need at least one CSI sample that is not all zero.")
 

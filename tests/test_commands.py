@@ -87,7 +87,7 @@ def test_a_multirun_gives_each_run_its_folder(command):
         ("evaluate", "run=nowhere", "nowhere is not a run folder"),
         ("evaluate", "tasks=[beams]", "'beam', 'user_selection' or 'future_beam'"),
         ("embed", "out=u.npy", "Name the CSI to embed"),
-        ("reproduce", "method=brlc", "is not in this experiment"),
+        ("reproduce", "only=brlc", "is not in this experiment"),
     ],
 )
 def test_bad_input_gets_a_message_and_writes_nothing(command, name, override, message):

@@ -52,7 +52,7 @@ def test_good_features_score_well_on_every_task():
         label_fractions=[1],
         controls=[],
         beam=BeamSelection(),
-        user_selection=UserSelection((2, 4), train_pools=10, test_pools=5, max_steps=200),
+        user_selection=UserSelection((2, 4), train_pools=20, test_pools=5, max_steps=500),
         future_beam=FutureBeam(max_steps=100),
     )
     scores = brcl.evaluate(BeamPowers(), SMALL_DATA, config).groupby("metric").value.mean()

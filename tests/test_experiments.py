@@ -19,7 +19,7 @@ FIGURES |= {"user_selection_table", "future_beam", "ablation"}
 
 def test_the_smoke_experiment_is_spread_resumed_and_collected(command, monkeypatch):
     smoke = ["experiment=smoke", "out=smoke"]
-    assert not command("reproduce", "--multirun", *smoke, "method=ae,hold_last").error
+    assert not command("reproduce", "--multirun", *smoke, "only=ae,hold_last").error
     assert "runs are not yet scored" in command("reproduce", *smoke, "stage=collect").err
     assert set(load_tables("smoke").results.method) == {"ae", "hold_last"}
 

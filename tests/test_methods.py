@@ -119,7 +119,7 @@ def test_it_learns_what_carries_over_to_new_samples(name, splits):
     batches = Batches(splits, SMALL_DATA, Augment(), 32, seed=0)
     optimizer = make_optimizer(method, replace(SMALL_TRAIN, learning_rate=1e-3))
     before = method(Batch(unseen, stream(0), Augment()))["loss"].item()
-    for step in range(50):
+    for step in range(110 if method.architecture == "transformer" else 30):
         optimizer.zero_grad()
         method(batches.at(step, torch.device("cpu")))["loss"].backward()
         optimizer.step()

@@ -51,15 +51,15 @@ def test_v4_channels_equal_those_of_deepmimo(real_data, tmp_path, monkeypatch, c
     assert_same_links(open_csi(folder, system=system)[:], np.concatenate(theirs))
 
 
-def test_v3_channels_equal_those_of_deepmimov3(real_data):
+def test_v3_channels_equal_those_of_deepmimov3(real_data, monkeypatch):
     import DeepMIMOv3
-    import scipy.io
 
+    # All users. The package's own lookup makes float indices of this scenario's grid.
+    monkeypatch.setattr("DeepMIMOv3.generator.find_users_from_rows", lambda _: np.arange(6192))
     folder = real_data / "deepmimo_v3" / "city_12_fortworth"
     params = DeepMIMOv3.default_params()
-    rows = scipy.io.loadmat(folder / "params.mat")["user_grids"][0, 1]
     params.update(dataset_folder=str(folder.parent), scenario=folder.name, num_paths=20)
-    params.update(active_BS=np.array([1, 2, 3]), user_rows=np.arange(rows), enable_BS2BS=False)
+    params.update(active_BS=np.array([1, 2, 3]), enable_BS2BS=False)
     params["bs_antenna"]["shape"], params["ue_antenna"]["shape"] = (
         np.array([8, 1]),
         np.array([2, 1]),

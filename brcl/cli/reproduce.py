@@ -16,13 +16,13 @@ class Options:
         experiment: what is run.
         out: by default ``runs/NAME`` of the experiment.
         stage: ``all``, ``pretrain``, ``evaluate`` (with the analyses), or ``collect``.
-        method, seed: do only the work of this method or control, or of this seed.
+        only, seed: do only the work of this method or control, or of this seed.
     """
 
     experiment: Experiment = Experiment()
     out: Text | None = None
     stage: Stage = "all"
-    method: str | None = None
+    only: str | None = None
     seed: Natural | None = None
 
 
@@ -34,8 +34,8 @@ def execute(config: dict[str, Any]) -> None:
     options = parse(Options, config)
     out = folder_from(options.out or f"runs/{options.experiment.name}")
     if options.stage != "collect":
-        reproduce(options.experiment, out, options.stage, options.method, options.seed)
-    whole = options.stage == "all" and options.method is None and options.seed is None
+        reproduce(options.experiment, out, options.stage, options.only, options.seed)
+    whole = options.stage == "all" and options.only is None and options.seed is None
     if whole or options.stage == "collect":
         collect(out)
         print(f"The tables and figures are in {out}")

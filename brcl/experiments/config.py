@@ -47,5 +47,5 @@ class Experiment:
         if self.train.devices * self.train.num_nodes > 1:
             raise BRCLError(
                 "An experiment gives each run one device. To use more, spread the runs: "
-                "reproduce --multirun method=brcl,simclr seed=0,1,2."
+                "reproduce --multirun only=brcl,simclr seed=0,1,2."
             )

@@ -57,7 +57,7 @@ def reproduce(
     experiment: Experiment,
     out: str | Path,
     stage: Stage = "all",
-    method: str | None = None,
+    only: str | None = None,
     seed: int | None = None,
 ) -> None:
     """Do the missing work of an experiment in the folder ``out``.
@@ -66,12 +66,12 @@ def reproduce(
         experiment: the protocol.
         out: gets a run folder for each run under ``runs/``, and tables under ``parts/``.
         stage: ``pretrain``, ``evaluate`` or ``all``.
-        method: only this method with its ablations, this control, or ``geometry``.
+        only: this method with its ablations, this control, or ``geometry``.
         seed: only this seed.
     """
     out, runs = Path(out).expanduser(), planned_runs(experiment)
     others = (GEOMETRY, *experiment.evaluation.controls)
-    choices = {"method": (method, [*experiment.methods, *others]), "seed": (seed, experiment.seeds)}
+    choices = {"only": (only, [*experiment.methods, *others]), "seed": (seed, experiment.seeds)}
     for key, (chosen, known) in choices.items():
         if chosen is not None and chosen not in known:
             listing = ", ".join(map(str, known))
@@ -83,13 +83,13 @@ def reproduce(
     for this_seed in (s for s in experiment.seeds if seed in (None, s)):
         splits = load_splits(experiment.data, this_seed)
         benchmark = Benchmark(splits, experiment.evaluation, this_seed)
-        for run in (r for r in runs if r.seed == this_seed and method in (None, r.method)):
+        for run in (r for r in runs if r.seed == this_seed and only in (None, r.method)):
             part = out / PARTS / run.name
             if stage != "evaluate" and not part.exists():
                 _pretrain(experiment, run, out)
             if stage != "pretrain" and not part.exists():
                 write_part(part, _measure(experiment, run, benchmark, out))
-        for name in (n for n in others if method in (None, n) and stage != "pretrain"):
+        for name in (n for n in others if only in (None, n) and stage != "pretrain"):
             part = out / PARTS / run_name(name, "", this_seed)
             if part.exists():
                 continue

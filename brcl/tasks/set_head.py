@@ -32,13 +32,13 @@ class SetHead(nn.Module):
         self.output_bias = nn.Parameter(torch.zeros(len(sizes), 2))
 
     def pair_terms(self, u: Tensor) -> Tensor:
-        """``(examples, pairs, terms)``, symmetric in the two users. Term 0 may learn overlap."""
+        """``(examples, pairs, terms)``, symmetric in the two users. Two learn the overlap."""
         user = self.user(u)
         a, b = (user.index_select(1, index) for index in self.pairs)
         return self.pair(torch.cat([a * b, (a - b).abs()], 2))
 
     def pool(self, terms: Tensor) -> Tensor:
-        """``(examples, sizes, 2)``: the standardised sum-rate, and the logit of a good set."""
+        """``(examples, sizes, 2)``: the utility score, and the logit of a good set."""
         load = torch.einsum("skp,npt->nskt", self.incidence, terms)
         user = nn.functional.gelu(self.load(load) + self.load_bias)
         return self.output(torch.einsum("sk,nskw->nsw", self.pooling, user)) + self.output_bias

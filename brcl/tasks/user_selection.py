@@ -103,7 +103,9 @@ class UserSelection(Task):
         labels = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
         known = (training.labels if training else labels)["rate"]
         labels["good"] = labels["rate"] >= known.quantile(1 - _GOOD_SHARE, dim=0)
-        labels["utility"] = (labels["rate"] - known.mean(0)) / known.std(0).clamp_min(1e-6)
+        # The head regresses a rate's quantile, at unit variance: most pairs differ only slightly.
+        rank = torch.searchsorted(known.T.contiguous().sort().values, labels["rate"].T.contiguous())
+        labels["utility"] = (rank.T / len(known) - 0.5) * math.sqrt(12)
         return Examples(data, members.flatten(0, 1), labels)
 
     def training_examples(
@@ -135,8 +137,10 @@ class UserSelection(Task):
         utility, logit = head.pool(terms).unbind(2)
         regression = nn.functional.mse_loss(utility, labels["utility"])
         good = nn.functional.binary_cross_entropy_with_logits(logit, labels["good"].float())
-        # Overlaps of most pairs are near 0. Five times their root has a spread of about 1.
-        overlap = nn.functional.mse_loss(terms[..., 0], 5 * labels["pair_overlap"].sqrt() - 1)
+        # Overlaps span decades. Both scales are shifted and stretched to a spread of about 1.
+        pair = labels["pair_overlap"]
+        scaled = torch.stack([5 * pair.sqrt() - 1, (pair + 1e-5).log() / 2 + 3], 2)
+        overlap = nn.functional.mse_loss(terms[..., :2], scaled)
         return regression + self.classification_weight * good + self.overlap_weight * overlap
 
     def scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:

@@ -5,6 +5,7 @@ import math
 import time
 from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import Any
 
 import torch
 from lightning_fabric import Fabric
@@ -18,8 +19,6 @@ from brcl.training.batches import Batches
 from brcl.training.checkpoint import Interrupted, deferred_signals, save_checkpoint
 from brcl.training.config import TrainConfig, rate_factor
 from brcl.training.monitor import Monitor, validate
-
-logger = logging.getLogger(__name__)
 
 
 def make_optimizer(module: nn.Module, config: TrainConfig) -> torch.optim.AdamW:
@@ -44,8 +43,8 @@ class Trainer:
             method.encoder.backbone.compile()
         self.model = fabric.setup_module(method)
         optimizer = make_optimizer(method, config)
-        self.optimizer = fabric.setup_optimizers(optimizer)
-        self.parts = {"method": method, "optimizer": optimizer}
+        self.optimizer: Any = fabric.setup_optimizers(optimizer)
+        self.parts: dict[str, Any] = {"method": method, "optimizer": optimizer}
         if scaler := getattr(fabric.strategy.precision, "scaler", None):
             self.parts["scaler"] = scaler
 
