@@ -28,12 +28,16 @@ def main(scratch: str) -> None:
         own = replace(config, cache="compressed" if terms else "exact", cache_terms=terms or 1)
         cache = DescriptorCache(splits, own)
         size = sum(part.nbytes for part in cache.fetch(batches[0][:1]))
-        kept = [neighbour_agreement(d, distance(cache, r)) for d, r in zip(exact, batches, strict=True)]
-        times = median_seconds({"fly": on_the_fly, "cache": partial(distance, cache, batches[0])}, 9)
+        kept = [
+            neighbour_agreement(d, distance(cache, r)) for d, r in zip(exact, batches, strict=True)
+        ]
+        times = median_seconds(
+            {"fly": on_the_fly, "cache": partial(distance, cache, batches[0])}, 9
+        )
+        speed = times["fly"] / times["cache"]
         print(
-            f"{terms or 'exact'}: {size / 1024:.1f} KiB a sample, {times['fly'] / times['cache']:.1f}x "
-            f"as fast as on the fly, {np.mean(kept):.2%} of top-16 neighbours",
-            flush=True,
+            f"{terms or 'exact'}: {size / 1024:.1f} KiB a sample, {speed:.1f}x as fast as on the "
+            f"fly, {np.mean(kept):.2%} of top-16 neighbours"
         )
 
 

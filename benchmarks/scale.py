@@ -50,7 +50,10 @@ def main(scratch: Path) -> None:
         start = time.perf_counter()
         store = prepare_source(config.train[0], config)
         seconds = time.perf_counter() - start
-        print(f"{store.summary()}\n  {seconds:.1f} s: {1e6 * seconds / links:.1f} us a link", flush=True)
+        print(
+            f"{store.summary()}\n  {seconds:.1f} s: {1e6 * seconds / links:.1f} us a link",
+            flush=True,
+        )
 
     small, large = configs[30_000], configs[3_000_000]
     start, train = time.perf_counter(), TrainConfig(steps=10, accelerator="cpu")

@@ -93,7 +93,11 @@ def step(splits: Splits, stats: GainStats) -> None:
         method.head(method.encoder.backbone(*inputs)).square().mean().backward()
 
     times = median_seconds(
-        {"step": lambda: trainer.step(next(steps)), "bare": bare, "matmul": lambda: square @ square},
+        {
+            "step": lambda: trainer.step(next(steps)),
+            "bare": bare,
+            "matmul": lambda: square @ square,
+        },
         rounds=21,
     )
     report("A BRCL step against its network alone", times, "step", "bare")

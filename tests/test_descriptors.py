@@ -52,7 +52,9 @@ def test_gram_profile_and_raw_gram_distance():
     power = csi.abs().square().sum((2, 3)).mean()
     by_hand = ((expected[0] - expected[1]).abs().square().sum() / 3).sqrt() / power
     small = csi * 1e-10
-    assert gram_distance(small, GainStats.fit(small))[0, 1].item() == pytest.approx(by_hand.item(), 1e-4)
+    assert gram_distance(small, GainStats.fit(small))[0, 1].item() == pytest.approx(
+        by_hand.item(), 1e-4
+    )
 
 
 def test_a_receive_side_unitary_changes_nothing():

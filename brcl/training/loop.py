@@ -1,6 +1,5 @@
 """The optimisation itself: one method, on one or many processes."""
 
-import logging
 import math
 import time
 from contextlib import ExitStack, closing

@@ -1,0 +1,93 @@
+"""The examples of the README and the docs, and the notebooks."""
+
+import importlib
+import inspect
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+from omegaconf import OmegaConf
+
+from brcl.cli.options import parse
+from brcl.training.run import open_run
+from tests.samples import ROOT, SMALL_OVERRIDES
+
+PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page].read_text(), re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for code in blocks(page, "python"):
+        exec(code, {"__name__": "example"})
+
+
+def commands():
+    for page in PAGES:
+        for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+            if match := re.search(r"(?:brcl |scripts/)(?!ship)(\w+)(?:\.py)?(.*)", line):
+                yield match[1], shlex.split(match[2], comments=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides"), [c for c in commands() if "--config-dir" not in c[1]]
+)
+def test_shell_examples_are_valid_configs(command, name, overrides):
+    if "--multirun" in overrides:  # its first run
+        overrides = [override.split(",")[0] for override in overrides if override != "--multirun"]
+    shown = command(name, *overrides, "--cfg", "job")
+    assert not shown.error
+    options = importlib.import_module(
+        f"brcl.cli.{name.replace('linear_probe', 'evaluate')}"
+    ).Options
+    assert parse(options, OmegaConf.to_container(OmegaConf.create(shown.out)))
+
+
+def test_the_outside_method_runs_from_the_command_line(command, monkeypatch):
+    Path("mine.py").write_text(blocks("methods.md", "python")[0].split("short =")[0])
+    Path("my_configs/method").mkdir(parents=True)
+    Path("my_configs/method/headless.yaml").write_text(blocks("methods.md", "yaml")[0])
+    monkeypatch.syspath_prepend(Path.cwd())
+    (overrides,) = [overrides for _, overrides in commands() if "--config-dir" in overrides]
+    assert not command("pretrain", *overrides, *SMALL_OVERRIDES, "train.steps=2", "out=run").error
+    del sys.modules["mine"]  # a run opens without the code of its method
+    assert open_run("run").config["method"]["tau_z"] == 0.3
+    assert "headless" in command("linear_probe", "run=run", "label_fractions=[1]").out
+
+
+def test_the_api_page_names_what_exists():
+    for section in PAGES["api.md"].read_text().split("\n## `")[1:]:
+        module = importlib.import_module(section.split("`")[0])
+        for name, arguments in re.findall(r"^\| `(\w+)(?:\((.*?)\))?`", section, re.M):
+            found = getattr(module, name)
+            if arguments:
+                listed = [argument for argument in arguments.split(", ") if argument != "*"]
+                assert listed == list(inspect.signature(found).parameters)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", PAGES[page].read_text())
+    assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_are_saved_with_figures_and_draw_them_again(path, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    def figures(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    notebook = nbformat.read(path, 4)
+    saved = figures(notebook)
+    monkeypatch.delenv("BRCL_RESULTS", raising=False)
+    nbclient.execute(notebook, cwd=path.parent)
+    assert figures(notebook) == saved > 0
