@@ -10,6 +10,7 @@ from torch import nn
 import brcl
 from brcl import BRCLError
 from brcl.data import DataConfig, load_splits
+from brcl.models import ModelConfig
 from brcl.seeding import seeded
 from brcl.tasks import BeamSelection, FutureBeam, UserSelection
 from brcl.tasks.benchmark import Benchmark
@@ -79,13 +80,13 @@ def test_each_representation_is_computed_once():
     assert encoder.seen == 400 + 400 + 4 * (40 + 20)
 
 
-def test_training_on_the_labels_beats_the_untrained_encoder():
-    joint = replace(SMALL_EVAL.joint, max_steps=60, batch_size=32, finetune_learning_rate=1e-3)
-    config = replace(SMALL_EVAL, tasks=["beam"], label_fractions=[1], joint=joint)
-    benchmark = Benchmark(load_splits(SMALL_DATA), config, 0)
-    model = brcl.models.ModelConfig("antenna")
-    frozen, supervised = (benchmark.control(c, model).value[0] for c in ("untrained", "supervised"))
-    assert supervised > frozen + 0.1
+def test_the_supervised_control_learns_from_the_labels():
+    def score(steps):
+        joint = replace(SMALL_EVAL.joint, max_steps=steps, batch_size=32)
+        config = replace(SMALL_EVAL, tasks=["beam"], label_fractions=[1], joint=joint)
+        return Benchmark(load_splits(SMALL_DATA), config, 0).control("supervised", ModelConfig())
+
+    assert score(1).value[0] < 0.5 < 0.85 < score(60).value[0]
 
 
 def test_fine_tuning_trains_a_copy_of_the_encoder():

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from lightning_fabric import Fabric
 from torch.testing import assert_close
 
 from brcl.augment import Augment, add_noise
@@ -11,7 +12,7 @@ from brcl.methods import METHODS, Batch
 from brcl.models import ModelConfig
 from brcl.seeding import seeded, stream
 from brcl.training.batches import Batches
-from brcl.training.loop import make_optimizer
+from brcl.training.loop import Trainer, make_optimizer
 from brcl.training.pretraining import build_method
 from tests import reference
 from tests.samples import SMALL_DATA, SMALL_TRAIN
@@ -117,12 +118,12 @@ def test_dbrcc_objective(splits):
 def test_it_learns_what_carries_over_to_new_samples(name, splits):
     method, unseen = build(name, splits), splits.test[0][:64]
     batches = Batches(splits, SMALL_DATA, Augment(), 32, seed=0)
-    optimizer = make_optimizer(method, replace(SMALL_TRAIN, learning_rate=1e-3))
+    steps = 120 if method.architecture == "transformer" else 30
+    train = replace(SMALL_TRAIN, steps=steps, learning_rate=1e-3)
     before = method(Batch(unseen, stream(0), Augment()))["loss"].item()
-    for step in range(110 if method.architecture == "transformer" else 30):
-        optimizer.zero_grad()
-        method(batches.at(step, torch.device("cpu")))["loss"].backward()
-        optimizer.step()
+    trainer = Trainer(Fabric(accelerator="cpu"), method, batches, train)
+    for step in range(steps):
+        trainer.step(step)
     assert method(Batch(unseen, stream(0), Augment()))["loss"].item() < 0.9 * before
 
 
