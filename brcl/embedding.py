@@ -1,5 +1,6 @@
 """Representations from a frozen encoder, streamed."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,6 +11,7 @@ from tqdm import tqdm
 
 from brcl.data.base import CSIData, Device, batch_size_for
 from brcl.errors import BRCLError
+from brcl.models import Encoder
 
 
 @contextmanager
@@ -23,6 +25,20 @@ def frozen(encoder: nn.Module) -> Iterator[None]:
     finally:
         for module, training in modes:
             module.training = training
+
+
+def check_fit(encoder: Encoder, data: CSIData) -> None:
+    """Refuse data of another shape than the encoder's, and warn of data in another unit."""
+    encoder.transform.check_shape(data.shape)
+    rows = np.linspace(0, len(data) - 1, min(64, batch_size_for(data.shape))).astype(np.int64)
+    gain = encoder.transform(data.fetch(rows, encoder.transform.gain_mean.device))[1]
+    if gain.nanmedian().abs() > 3:
+        warnings.warn(
+            f"The gains of {data.name} lie over 3 standard deviations from those that the encoder "
+            "was trained on, and the gain is one of its inputs. If this CSI is normalised or in "
+            "another unit, scale it to the training data, or pretrain on data like it.",
+            stacklevel=2,
+        )
 
 
 def represent(encoder: nn.Module, csi: Tensor) -> Tensor:

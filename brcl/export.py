@@ -11,14 +11,14 @@ from brcl.csi import usable
 from brcl.data.base import CSIData, Device
 from brcl.data.paths import PathData
 from brcl.data.store import warn_unusable
-from brcl.embedding import frozen
+from brcl.embedding import check_fit, frozen
 from brcl.files import atomic, require_disk
 from brcl.models import Encoder
 
 
 def write_representations(encoder: Encoder, data: CSIData, out: Path, device: Device) -> None:
     """Stream ``(len(data), dim)`` float32 to ``out``. An unusable sample gets a row of NaN."""
-    encoder.transform.check_shape(data.shape)
+    check_fit(encoder, data)
     require_disk(out.parent, 4 * len(data) * encoder.dim, f"The representations of {data.name}")
     header = {"descr": "<f4", "fortran_order": False, "shape": (len(data), encoder.dim)}
     masks = []
@@ -47,6 +47,7 @@ def write_origins(data: CSIData, source_rows: np.ndarray | None, out: Path) -> P
     elif source_rows is not None:
         origins = pd.DataFrame({"source_row": source_rows})
     else:
+        path.unlink(missing_ok=True)  # one from an earlier source would now be wrong
         return None
     with atomic(path) as scratch:
         origins.to_csv(scratch, index_label="row")

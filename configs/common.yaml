@@ -1,4 +1,4 @@
-# Shared by every command. Hydra writes no folder or log of its own: each command has `out`.
+# Shared by every command. Each has `out`, so Hydra keeps no logs, but for the record of a multirun.
 defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

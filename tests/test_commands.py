@@ -10,9 +10,10 @@ from omegaconf import OmegaConf
 
 from brcl import cli
 from brcl.data import open_csi
+from brcl.experiments.plan import run_name
 from brcl.methods import METHODS
 from brcl.training.run import open_run
-from tests.samples import ROOT, SMALL_OVERRIDES, SMALL_SYSTEM
+from tests.samples import ROOT, SMALL_OVERRIDES, SMALL_SYSTEM, random_csi
 
 TINY = [*SMALL_OVERRIDES, "train.steps=2"]
 
@@ -43,6 +44,46 @@ def test_evaluate_takes_the_data_of_the_run_with_overrides_on_top(command, small
     done = command("evaluate", f"run={small_run.folder}", *overrides, "future_beam.max_steps=2")
     assert not done.error  # with the default system in place of the run's, the shape would be wrong
     assert {path.stem for path in Path("scores").glob("*.png")} == {"user_selection", "future_beam"}
+
+
+def test_other_measurements_never_replace_each_other(command, small_run):
+    for seed, folder in enumerate("ab"):
+        Path(folder).mkdir()
+        np.save(f"{folder}/h.npy", 1e-6 * random_csi(9, 4, 2, 8, seed=seed).numpy())
+    Path("mine/site").mkdir(parents=True)
+    Path("mine/site/b.yaml").write_text("# @package _global_\ndata: {test: [b/h.npy]}")
+    common = [f"run={small_run.folder}", "label_fractions=1", "controls=[]", "out=scores"]
+    common += ["data.layout=sample,subcarrier,rx,tx"]
+    changes = [[], [], ["beam.l2=9"], ["data.test=[a/h.npy]"], ["+site=b", "--config-dir", "mine"]]
+    for change in [*changes, ["data=bundled", "data.max_train=99"]]:
+        assert not command("linear_probe", *common, *change).error
+    results = pd.read_csv("scores/results.csv")
+    assert results.test_set.tolist() == ["san_francisco"] * 2 + ["h"] * 2 + ["san_francisco"]
+    assert results.variant[1].endswith("beam.l2=9.0")
+
+
+def test_embed_warns_of_another_unit_and_leaves_no_stale_row_map(command, small_run):
+    np.save("h.npy", random_csi(9, 4, 2, 8).numpy())
+    Path("u.rows.csv").touch()
+    overrides = ["source=h.npy", "layout=sample,subcarrier,rx,tx", "out=u.npy"]
+    assert "another unit" in command("embed", f"run={small_run.folder}", *overrides).err
+    assert not Path("u.rows.csv").exists()
+
+
+def test_runs_that_differ_in_a_sign_get_two_folders():
+    assert run_name("brcl", "augment.snr_db=[-5,30]", 0) != run_name(
+        "brcl", "augment.snr_db=[5,30]", 0
+    )
+
+
+def test_a_slurm_job_runs_one_process_or_says_what_does_not_fit(command, monkeypatch):
+    for name, value in {"SLURM_NTASKS": "8", "SLURM_JOB_NAME": "job"}.items():
+        monkeypatch.setenv(name, value)
+    assert not command("pretrain", *TINY).error
+    assert (
+        "ntasks-per-node"
+        in command("pretrain", *TINY, "train.devices=2", "train.accelerator=cpu").error
+    )
 
 
 def test_embed_says_which_link_each_row_is(command, small_run):
@@ -86,12 +127,14 @@ def test_a_multirun_gives_each_run_its_folder(command):
         ("pretrain", "data=paper", "data.download=true"),
         ("evaluate", "run=nowhere", "nowhere is not a run folder"),
         ("evaluate", "tasks=[beams]", "'beam', 'user_selection' or 'future_beam'"),
+        ("embed", "device=mps", "Use auto, cpu, cuda or cuda:N"),
         ("embed", "out=u.npy", "Name the CSI to embed"),
         ("reproduce", "only=brlc", "is not in this experiment"),
     ],
 )
 def test_bad_input_gets_a_message_and_writes_nothing(command, name, override, message):
     quick = ["data.max_train=50", "train.batch_size=8"] if name == "pretrain" else []
+    quick += ["run=bundled", "source=bundled/munich"] if override == "device=mps" else []
     assert message in command(name, *quick, override).error
     assert not list(Path().iterdir())
 

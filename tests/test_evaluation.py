@@ -130,8 +130,9 @@ def test_smaller_label_sets_lie_within_larger_ones():
 
 def test_a_city_seen_in_pretraining_is_no_test_set(small_run):
     data = replace(SMALL_DATA, train=["bundled/etoile"], test=["bundled/munich"])
-    with pytest.raises(BRCLError, match="was pretrained on munich"):
-        brcl.evaluate(small_run, data, SMALL_EVAL)
+    for system in (data.system, replace(data.system, max_paths=3)):
+        with pytest.raises(BRCLError, match="was pretrained on munich"):
+            brcl.evaluate(small_run, replace(data, system=system), SMALL_EVAL)
     with pytest.warns(UserWarning, match="has seen some of them"):
         brcl.evaluate(small_run, replace(data, test=[]), replace(SMALL_EVAL, tasks="beam"))
 

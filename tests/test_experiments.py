@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 import torch
 
+from brcl import BRCLError
 from brcl.beamforming import dft_codebook
 from brcl.descriptors import GainStats, gram_profile
 from brcl.experiments import load_tables, selection_table
@@ -18,7 +19,7 @@ FIGURES |= {"user_selection_table", "future_beam", "ablation"}
 
 
 def test_the_smoke_experiment_is_spread_resumed_and_collected(command, monkeypatch):
-    smoke = ["experiment=smoke", "out=smoke"]
+    smoke = ["experiment=smoke", "out=smoke", "experiment.data.cache=exact"]
     assert not command("reproduce", "--multirun", *smoke, "only=ae,hold_last").error
     assert "runs are not yet scored" in command("reproduce", *smoke, "stage=collect").err
     assert set(load_tables("smoke").results.method) == {"ae", "hold_last"}
@@ -64,3 +65,5 @@ def test_the_spread_of_the_selection_table_is_over_seeds():
     )
     expected = pd.Series({"auc_mean": 0.3, "auc_std": 0.02**0.5}, name="ae")
     pd.testing.assert_series_equal(selection_table(results).loc["ae"], expected)
+    with pytest.raises(BRCLError, match="several variants or protocols"):
+        selection_table(pd.concat([results, results.assign(protocol="fine-tuned")]))

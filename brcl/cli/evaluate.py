@@ -8,12 +8,13 @@ from omegaconf import OmegaConf
 from brcl.cli.options import defaults_of, folder_from, parse, part_of
 from brcl.cli.pretrain import DEMO
 from brcl.data import DataConfig
+from brcl.data.splits import pin_sources
 from brcl.plots import save_task_figures
 from brcl.settings import Natural, Text, flatten, settings, to_dict
 from brcl.tasks import EvalConfig
 from brcl.tasks.evaluation import evaluate
 from brcl.tasks.results import RESULTS, read_results, summary
-from brcl.training.run import BUNDLED, Run, open_run
+from brcl.training.run import BUNDLED, FREE_KEYS, Run, open_run
 
 
 @settings
@@ -23,22 +24,44 @@ class Options(EvalConfig):
     run: Text = DEMO
     out: Text | None = None
     seed: Natural | None = None
+    variant: Text | None = None
     data: DataConfig = DataConfig()
 
 
 DEFAULTS = defaults_of(Options)
 
 
+def _differences(usual: object, given: object, prefix: str = "") -> dict[str, Any]:
+    old, new = flatten(to_dict(usual), prefix), flatten(to_dict(given), prefix)
+    return {key: value for key, value in new.items() if value != old[key]}
+
+
 def _data_of(run: Run, given: DataConfig) -> DataConfig:
-    """What the run recorded, with the ``data`` overrides of the command line on top."""
+    """What the run recorded, under the ``data`` keys that were typed or that a config file set."""
     keys = [o.lstrip("+").split("=")[0] for o in HydraConfig.get().overrides.task]
-    if "data" in keys:
-        return given
-    data = OmegaConf.create({"data": run.config["data"]})
-    for key, value in flatten({"data": to_dict(given)}).items():
+    if "data" in keys:  # a group names sources, not the system that the encoder was built for
+        keys.remove("data")
+        keys += ["data.train", "data.test", "data.max_train", "data.max_test"]
+    keys += _differences(DataConfig(), given, "data.")
+    tree = OmegaConf.create({"data": run.config["data"]})
+    for key, value in flatten(to_dict(given), "data.").items():
         if any(f"{key}.".startswith(f"{k}.") or k.startswith(f"{key}.") for k in keys):
-            OmegaConf.update(data, key, value, merge=False)
-    return parse(DataConfig, OmegaConf.to_container(data.data))  # type: ignore[arg-type]
+            OmegaConf.update(tree, key, value, merge=False)
+    return parse(DataConfig, OmegaConf.to_container(tree.data))  # type: ignore[arg-type]
+
+
+def _variant(run: Run, data: DataConfig, protocol: EvalConfig) -> str:
+    """The run's variant, and the settings that change a value but have no column of their own."""
+    changed = _differences(run.data, pin_sources(data), "data.")
+    changed |= {k: v for k, v in _differences(EvalConfig(), protocol).items() if "." in k}
+    for key in changed.keys() & {"data.train", "data.test"}:
+        changed[key] = [",".join(filter(None, source.values())) for source in changed[key] or []]
+    words = [
+        f"{k}={v}".replace(" ", "").replace("'", "")
+        for k, v in changed.items()
+        if k not in FREE_KEYS
+    ]
+    return " ".join(filter(None, [run.config["variant"], *words]))
 
 
 def execute(config: dict[str, Any]) -> None:
@@ -47,7 +70,8 @@ def execute(config: dict[str, Any]) -> None:
     run = open_run(options.run)
     out = folder_from(options.out or ("runs/shipped" if options.run == BUNDLED else run.folder))
     data, protocol = _data_of(run, options.data), part_of(options, EvalConfig)
-    table = evaluate(run, data, protocol, out=out, seed=options.seed)
+    variant = _variant(run, data, protocol) if options.variant is None else options.variant
+    table = evaluate(run, data, protocol, out=out, seed=options.seed, variant=variant)
     print(f"\n{summary(table)}\n")
     save_task_figures(read_results(out), out)
     print(f"{RESULTS} and the figures are in {out}")

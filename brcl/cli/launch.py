@@ -21,7 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 import brcl
 from brcl.errors import BRCLError
 
-_NAME_LIST = re.compile(r"(\+{0,2}(?:data\.)?(?:key|layout))=([^'\"\[]*,[^'\"\]]*)")
+_NAME_LIST = re.compile(r"(\+{0,2}(?:[\w.]+\.)?(?:key|layout))=([^'\"\[]*,[^'\"\]]*)")
 
 
 def config_folder() -> Path:

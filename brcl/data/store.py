@@ -18,7 +18,15 @@ from tqdm import tqdm
 from brcl.csi import unit_norm, usable
 from brcl.data.arrays import ArrayData
 from brcl.data.base import CSIData
-from brcl.data.paths import LINK, NUM_STORED_COLUMNS, Dropped, PathData, Scenario, clean_blocks
+from brcl.data.paths import (
+    LINK,
+    NUM_STORED_COLUMNS,
+    Dropped,
+    PathData,
+    Rays,
+    Scenario,
+    clean_blocks,
+)
 from brcl.data.synthesis import AMPLITUDE, DELAY_S
 from brcl.data.system import System
 from brcl.errors import BRCLError, list_indices, reading
@@ -45,6 +53,13 @@ def _write_paths(folder: Path, scenario: Scenario, system: System) -> dict[str, 
     dropped, digest, identity = Dropped(), hashlib.sha256(), hashlib.sha256()
     num_links = num_paths = 0
     weakest, strongest = math.inf, -math.inf
+
+    def identified(rays: Rays) -> Rays:  # before cleaning, whose result depends on the system
+        present = np.isfinite(rays.values[..., 0])
+        identity.update(rays.values[..., DELAY_S][present].astype("<f4").tobytes())
+        return rays
+
+    scenario = replace(scenario, rays=map(identified, scenario.rays))
     with (
         (folder / "paths.bin").open("wb") as paths_file,
         (folder / "links.bin").open("wb") as links_file,
@@ -55,7 +70,6 @@ def _write_paths(folder: Path, scenario: Scenario, system: System) -> dict[str, 
             paths_file.write(table.tobytes())
             links_file.write(links.tobytes())
             digest.update(table.tobytes())
-            identity.update(table[:, DELAY_S].tobytes())
             starts = np.cumsum(links["num_paths"]) - links["num_paths"]
             power = np.add.reduceat(table[:, AMPLITUDE].astype(np.float64) ** 2, starts)
             gain_db = 10 * np.log10(power.clip(1e-300))
@@ -147,7 +161,7 @@ class Store:
     Attributes:
         folder: where it is.
         manifest: its ``store.json``. ``digest`` hashes the content; ``identity`` hashes only what
-            no file format changes, and so recognises one city under two names.
+            no file format or system changes, and so recognises one city under two names.
         data: its samples.
     """
 

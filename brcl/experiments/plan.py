@@ -18,7 +18,7 @@ RECIPE_METHODS = ("brcl", "simclr")
 
 def run_name(method: str, variant: str, seed: int) -> str:
     """A folder name such as ``ae_brcl-method.alpha_0.1-seed0``."""
-    slug = re.sub(r"[^\w.]+", "_", variant).strip("_")  # with no "=", it can follow run= unquoted
+    slug = re.sub(r"[^\w.-]+", "_", variant).strip("_")  # with no "=", it can follow run= unquoted
     if len(slug) > 80:
         slug = f"{slug[:64]}_{fingerprint(variant)[:8]}"
     return "-".join(filter(None, [method, slug, f"seed{seed}"]))

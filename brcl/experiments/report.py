@@ -71,6 +71,11 @@ def load_tables(folder: str | Path) -> Tables:
 def selection_table(results: pd.DataFrame) -> pd.DataFrame:
     """User selection averaged over group sizes and label fractions: mean and spread over seeds."""
     rows = headline(results, "user_selection")
+    if rows.groupby("method")[["variant", "protocol"]].nunique().gt(1).any(axis=None):
+        raise BRCLError(
+            "These results hold a method under several variants or protocols, which one row would "
+            "average. Select one first, such as results.query(\"protocol == 'frozen'\")."
+        )
     by_seed = rows.pivot_table("value", ["method", "seed"], "metric", sort=False)
     table = by_seed.groupby("method", sort=False).agg(["mean", "std"])
     table.columns = pd.Index([f"{metric}_{what}" for metric, what in table.columns])

@@ -1,5 +1,6 @@
 """``reproduce``: the runs, scores and analyses of an experiment that are still missing."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,7 @@ def _pretrain(experiment: Experiment, run: PlannedRun, out: Path) -> None:
         run.folder(out),
         run.method,
         settings=run.settings,
-        data=experiment.data,
+        data=replace(experiment.data, cache="none") if run.augment.orientation else experiment.data,
         augment=run.augment,
         model=run.model,
         train=experiment.train,

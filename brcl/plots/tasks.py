@@ -1,5 +1,6 @@
 """The three downstream tasks, from the rows of ``results.csv``."""
 
+import itertools
 from pathlib import Path
 
 import pandas as pd
@@ -27,11 +28,13 @@ _SELECTION_METRICS = {
 
 def _draw_methods(ax: Axes, rows: pd.DataFrame, x: str) -> None:
     variants = rows.groupby("method")["variant"].nunique()
+    markers = itertools.cycle("osD^v<>")
     for key, own in rows.groupby(["method", "variant", "protocol"], sort=False):
         method, variant, protocol = map(str, key)
         style = style_of(method)
         if variants[method] > 1:
-            style["label"] += f" {variant}"
+            ending = variant if len(variant) <= 32 else f"…{variant[-31:]}"
+            style |= {"label": f"{style['label']} {ending}", "marker": next(markers)}
         if protocol == FINE_TUNED and method != "supervised":
             style |= {"label": f"{style['label']}, {FINE_TUNED}", "linestyle": "-."}
         draw_spread(ax, own, x, **style)

@@ -10,6 +10,7 @@ from torch import nn
 
 from brcl.data import DataConfig, Splits, load_splits
 from brcl.data.splits import pin_sources
+from brcl.embedding import check_fit
 from brcl.errors import BRCLError
 from brcl.models import Encoder, ModelConfig
 from brcl.tasks.benchmark import Benchmark
@@ -28,7 +29,7 @@ def splits_for(run: Run, data: DataConfig, seed: int) -> Splits:
         if store.manifest["identity"] in seen:
             raise BRCLError(
                 f"{run.folder} was pretrained on {store.data.name}, so that is no unseen test "
-                "set. Name another data.test, or score with split=validation."
+                "set. Name another data.test, or leave that key out and use split=validation."
             )
     digests = [store.manifest["digest"] for store in splits.train_stores]
     same_split = (
@@ -64,6 +65,7 @@ def evaluate(
     out: str | Path | None = None,
     seed: int | None = None,
     name: str | None = None,
+    variant: str | None = None,
 ) -> pd.DataFrame:
     """Score an encoder and the controls. The encoder is left as it was.
 
@@ -75,6 +77,8 @@ def evaluate(
         out: a folder whose ``results.csv`` takes the rows, as they arrive.
         seed: draws users, labels, sets, trajectories and heads; by default the run's, or 0.
         name: the ``method`` column; by default the run's method, or the module's class.
+        variant: the ``variant`` column; by default the run's. Rows in ``out`` that agree in all
+            columns but the value are replaced, so name here whatever else you change.
 
     Returns:
         The rows of ``results.csv`` that this call measured.
@@ -83,12 +87,13 @@ def evaluate(
     if folder:
         read_results(folder)  # a file that is not ours is refused before any work
     if isinstance(encoder, nn.Module):
-        seed, name, variant = seed or 0, name or type(encoder).__name__, ""
+        seed, name, variant = seed or 0, name or type(encoder).__name__, variant or ""
         splits = load_splits(data or DataConfig(), seed)
     elif isinstance(encoder, Run | str | Path):
         run = encoder if isinstance(encoder, Run) else open_run(encoder)
         encoder, seed = run.encoder(), run.config["seed"] if seed is None else seed
-        name, variant = name or run.config["method"]["name"], run.config["variant"]
+        name = name or run.config["method"]["name"]
+        variant = run.config["variant"] if variant is None else variant
         splits = splits_for(run, data or run.data, seed)
     else:
         raise BRCLError(
@@ -99,7 +104,8 @@ def evaluate(
     model, architecture = ModelConfig(), "cnn"
     if isinstance(encoder, Encoder):
         model, architecture = encoder.config, encoder.architecture
-        encoder.transform.check_shape(splits.train.shape)
+        for samples in (splits.train, *splits.test):
+            check_fit(encoder, samples)
     of_control = variant if architecture == "cnn" else f"{variant} {architecture}".strip()
     benchmark, tables = Benchmark(splits, config, seed), []
 

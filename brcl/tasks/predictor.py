@@ -112,6 +112,9 @@ def finetune(
     encoder = copy.deepcopy(features.encoder).eval().requires_grad_()
     if not list(encoder.parameters()):
         raise BRCLError("This encoder has no parameters to fine-tune. Set finetune=false.")
+    for module in encoder.modules():
+        if isinstance(module, nn.RNNBase):
+            module.train()  # cuDNN has no backward pass for one in eval mode
     start = probe(task, features, labelled, seed)
     start = replace(start, features=Features(encoder, features.device))
     return _train_jointly(task, start, labelled, joint.finetune_learning_rate, joint, seed)

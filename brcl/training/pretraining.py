@@ -9,6 +9,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 from lightning_fabric import Fabric
+from lightning_fabric.plugins.environments import LightningEnvironment
 
 from brcl.augment import Augment
 from brcl.data import CSIData, DataConfig, Splits, load_splits
@@ -71,13 +72,23 @@ def _make_fabric(train: TrainConfig) -> Fabric:
     accelerator = pick_device(train.accelerator).type
     if accelerator == "cuda":
         pick_device(f"cuda:{train.devices - 1}")
-    return Fabric(
-        accelerator=accelerator,
-        strategy="ddp" if train.devices * train.num_nodes > 1 else "auto",
-        devices=train.devices,
-        num_nodes=train.num_nodes,
-        precision=train.precision,
-    )
+    alone = train.devices * train.num_nodes == 1
+    try:
+        fabric = Fabric(
+            accelerator=accelerator,
+            strategy="auto" if alone else "ddp",
+            devices=train.devices,
+            num_nodes=train.num_nodes,
+            precision=train.precision,
+            plugins=[LightningEnvironment()] if alone else None,  # whatever a SLURM job reserved
+        )
+        if cluster := getattr(fabric.strategy, "cluster_environment", None):
+            cluster.validate_settings(train.devices, train.num_nodes)
+    except (RuntimeError, ValueError) as error:
+        raise BRCLError(
+            f"Cannot start with devices={train.devices}, num_nodes={train.num_nodes}: {error}"
+        ) from error
+    return fabric
 
 
 @contextmanager
