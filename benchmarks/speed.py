@@ -52,7 +52,7 @@ def distance(csi: torch.Tensor, stats: GainStats) -> None:
     report("D_BR at batch 256", median_seconds(functions, 11), "cdist", "brcl")
 
 
-def synthesis(folder: Path) -> None:
+def synthesis(folder: Path, rounds: int = 9) -> None:
     import deepmimo
 
     params = deepmimo.ChannelParameters()
@@ -69,16 +69,20 @@ def synthesis(folder: Path) -> None:
         Path("deepmimo_scenarios/city").symlink_to(folder)
         loaded = deepmimo.load("city")
         parts = [part for part in getattr(loaded, "datasets", [loaded]) if part.n_ue > 3]
-        active = [part.trim(idxs=part.get_idxs("active")) for part in parts]
-        assert sum(part.n_ue for part in active) == len(ours)
+        # A data set keeps its array responses, so each first call needs a copy of its own.
+        copies = [[p.trim(idxs=p.get_idxs("active")) for p in parts] for _ in range(rounds + 1)]
+        assert sum(part.n_ue for part in copies[0]) == len(ours)
+        fresh, used = iter(copies), copies[0]
         times = median_seconds(
             {
-                "deepmimo": lambda: [part.compute_channels(params) for part in active],
+                "deepmimo": lambda: [part.compute_channels(params) for part in next(fresh)],
+                "deepmimo again": lambda: [part.compute_channels(params) for part in used],
                 "brcl": lambda: sum(len(csi) for csi in ours.batches()),
             },
-            rounds=5,
+            rounds,
         )
-    report(f"Synthesis of {len(ours):,} links of {folder.name}", times, "deepmimo", "brcl")
+    for theirs in ("deepmimo", "deepmimo again"):
+        report(f"Synthesis of {len(ours):,} links of {folder.name}", times, theirs, "brcl")
 
 
 def step(splits: Splits, stats: GainStats) -> None:

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from brcl.plots.style import draw_spread, panels, seed_note, style_of
 
@@ -52,6 +53,7 @@ def plot_targets(targets: pd.DataFrame, ranks: pd.DataFrame) -> Figure:
         label = f"K = {k}: {own['effective_neighbours'].mean():.2f} effective neighbours"
         draw_spread(ranked, own, "rank", "probability", color=colour, marker=marker, label=label)
     ranked.set(yscale="log", xlabel=f"Rank by {_D_BR}", ylabel="Mean target probability")
+    ranked.xaxis.set_major_locator(MaxNLocator(integer=True))
     ranked.set_title(f"By rank ({seed_note(ranks)})")
     ranked.legend(frameon=False, loc="upper right", fontsize="small")
     return figure
