@@ -13,7 +13,6 @@ def median_seconds(functions: dict[str, Callable[[], object]], rounds: int) -> d
     times: dict[str, list[float]] = {name: [] for name in functions}
     for _ in range(rounds + 1):
         for name, function in functions.items():
-            time.sleep(0.2)  # lets the threads of the last library stop spinning
             start = time.perf_counter()
             function()
             times[name].append(time.perf_counter() - start)

@@ -59,10 +59,10 @@ class FutureBeam(Task):
     max_speed_kmh: NonNegative = 10.0
     oversampling: Count = 2
     snr_db: Decibels = 10.0
-    train_trajectories: Count = 20_000
-    test_trajectories: Count = 4_000
+    train_trajectories: Count = 8_000
+    test_trajectories: Count = 2_000
     learning_rate: Positive = 3e-3
-    max_steps: Count = 1_500
+    max_steps: Count = 800
 
     def _examples(
         self, data: CSIData, most: int, generator: torch.Generator, device: Device

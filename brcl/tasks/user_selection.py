@@ -70,9 +70,9 @@ class UserSelection(Task):
     train_pools: Count = 200
     test_pools: Count = 50
     classification_weight: NonNegative = 0.5
-    overlap_weight: NonNegative = 4.0
-    learning_rate: Positive = 5e-3
-    max_steps: Count = 1_500
+    overlap_weight: NonNegative = 12.0
+    learning_rate: Positive = 8e-3
+    max_steps: Count = 2_500
 
     def _label(self, data: CSIData, sets: Tensor, device: Device) -> Labels:
         """The sum-rate at each size, each pair's overlap, and the rule's output."""

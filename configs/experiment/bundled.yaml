@@ -10,6 +10,7 @@ train:
   learning_rate: 0.001  # the default rate for 256 samples, scaled by the root of the batch
   validate_every: 300
 evaluation:
-  user_selection: {train_pools: 100, test_pools: 30, max_steps: 500}
+  user_selection:
+    {train_pools: 100, test_pools: 30, max_steps: 500, overlap_weight: 4, learning_rate: 0.005}
   future_beam: {train_trajectories: 3000, test_trajectories: 600, max_steps: 500}
   joint: {max_steps: 300, batch_size: 64, learning_rate: 0.001}  # as for pretraining
