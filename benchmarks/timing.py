@@ -3,12 +3,12 @@
 import statistics
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import psutil
 
 
-def median_seconds(functions: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+def median_seconds(functions: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
     """The median time of each function. They take turns, so that noise reaches all alike."""
     times: dict[str, list[float]] = {name: [] for name in functions}
     for _ in range(rounds + 1):
