@@ -3,6 +3,18 @@
 import torch
 
 
+def channel(paths, num_subcarriers, num_rx, num_tx):
+    """One link's paths at 30 kHz spacing, between half-wavelength linear arrays along y."""
+    f, r, t = (torch.arange(n, dtype=torch.float64) for n in (num_subcarriers, num_rx, num_tx))
+    csi = torch.zeros(num_subcarriers, num_rx, num_tx, dtype=torch.complex128)
+    for amplitude, phase, delay_s, aod_zen, aod_az, aoa_zen, aoa_az, _ in paths.double():
+        gain = amplitude * torch.exp(1j * phase - 2j * torch.pi * 30e3 * f * delay_s)
+        rx = torch.exp(1j * torch.pi * r * aoa_zen.sin() * aoa_az.sin())
+        tx = torch.exp(1j * torch.pi * t * aod_zen.sin() * aod_az.sin())
+        csi += torch.einsum("f,r,t->frt", gain, rx, tx)
+    return csi / num_subcarriers**0.5
+
+
 def grams(csi):
     return [[h.conj().T @ h for h in sample] for sample in csi.to(torch.complex128)]
 
