@@ -1,9 +1,10 @@
 """The ratios of docs/performance.md, on the CPU and in the paper's system.
 
-Usage: python benchmarks/speed.py [DEEPMIMO_V4_FOLDER]
+Usage: python benchmarks/speed.py [DEEPMIMO_V4_FOLDER...]
 """
 
 import contextlib
+import io
 import multiprocessing
 import sys
 import tempfile
@@ -52,7 +53,7 @@ def distance(csi: torch.Tensor, stats: GainStats) -> None:
     report("D_BR at batch 256", median_seconds(functions, 11), "cdist", "brcl")
 
 
-def synthesis(folder: Path, rounds: int = 9) -> None:
+def synthesis(folder: Path, rounds: int = 21) -> None:
     import deepmimo
 
     params = deepmimo.ChannelParameters()
@@ -64,6 +65,7 @@ def synthesis(folder: Path, rounds: int = 9) -> None:
         tempfile.TemporaryDirectory() as scratch,
         contextlib.chdir(scratch),  # deepmimo.load looks under the working directory
         contextlib.redirect_stdout(None),
+        contextlib.redirect_stderr(io.StringIO()),  # its progress bars
     ):
         Path("deepmimo_scenarios").mkdir()
         Path("deepmimo_scenarios/city").symlink_to(folder)
@@ -72,17 +74,19 @@ def synthesis(folder: Path, rounds: int = 9) -> None:
         # A data set keeps its array responses, so each first call needs a copy of its own.
         copies = [[p.trim(idxs=p.get_idxs("active")) for p in parts] for _ in range(rounds + 1)]
         assert sum(part.n_ue for part in copies[0]) == len(ours)
-        fresh, used = iter(copies), copies[0]
+        used = copies[0]
         times = median_seconds(
             {
-                "deepmimo": lambda: [part.compute_channels(params) for part in next(fresh)],
+                "deepmimo": lambda: [part.compute_channels(params) for part in copies.pop()],
                 "deepmimo again": lambda: [part.compute_channels(params) for part in used],
-                "brcl": lambda: sum(len(csi) for csi in ours.batches()),
+                "batches": lambda: sum(map(len, ours.batches())),
+                "one array": lambda: ours[:],
             },
             rounds,
+            pause_s=0.2,
         )
-    for theirs in ("deepmimo", "deepmimo again"):
-        report(f"Synthesis of {len(ours):,} links of {folder.name}", times, theirs, "brcl")
+    for pair in (("deepmimo", "batches"), ("deepmimo again", "batches"), ("deepmimo", "one array")):
+        report(f"Synthesis of {len(ours):,} links of {folder.name}", times, *pair)
 
 
 def step(splits: Splits, stats: GainStats) -> None:

@@ -8,11 +8,18 @@ from collections.abc import Callable, Mapping
 import psutil
 
 
-def median_seconds(functions: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """The median time of each function. They take turns, so that noise reaches all alike."""
+def median_seconds(
+    functions: Mapping[str, Callable[[], object]], rounds: int, pause_s: float = 0.0
+) -> dict[str, float]:
+    """The median time of each function. They take turns, so that noise reaches all alike.
+
+    Functions with different thread pools need ``pause_s`` before each turn: idle threads spin for
+    a while (NumPy's for about 0.1 s), and would take a core from the function that comes next.
+    """
     times: dict[str, list[float]] = {name: [] for name in functions}
     for _ in range(rounds + 1):
         for name, function in functions.items():
+            time.sleep(pause_s)
             start = time.perf_counter()
             function()
             times[name].append(time.perf_counter() - start)
