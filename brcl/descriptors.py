@@ -25,7 +25,7 @@ LAMBDA_G = 0.5
 _LOG_FLOOR = math.log(1e-15)  # a zero-power subcarrier counts as 150 dB below the mean power
 _MIN_STD = 1e-4  # below this the gain is constant up to rounding, and carries no information
 _MAX_BLOCK = 2**25  # most elements in one intermediate matrix
-_CPU_BLOCK = 2**18  # elements that stay in a CPU's cache
+_CPU_BLOCK = 2**20  # elements that stay in a CPU's cache
 
 
 def gram_profile(csi: Tensor, normalize: bool = False) -> Tensor:
@@ -138,22 +138,26 @@ class Descriptors(NamedTuple):
 
 def _real_gram(csi: Tensor) -> Tensor:
     """``Re R + Im R``, which keeps the inner products of Hermitian R at half the size."""
-    a, b = as_real(csi).unbind(-1)
-    return torch.cat([a, b], -2).mT @ torch.cat([a + b, b - a], -2)
+    columns = csi.mT.contiguous()
+    return as_real(columns).flatten(-2) @ as_real(columns * (1 - 1j)).flatten(-2).mT
 
 
 def _inner_by_gram(csi: Tensor) -> Tensor:
     """``sum_f tr(R_i[f] R_j[f])`` from the Gram matrices, a few subcarriers at a time."""
-    n, _, _, num_tx = csi.shape
+    n, num_subcarriers, _, num_tx = csi.shape
     block = _CPU_BLOCK if csi.device.type == "cpu" else _MAX_BLOCK
-    half = n // 2
-    inner = csi.real.new_zeros(n, n)
-    for part in csi.split(max(1, block // max(1, n * num_tx**2)), dim=1):
-        gram = _real_gram(part).flatten(1)
-        inner[:half].addmm_(gram[:half], gram.T)
-        inner[half:, half:].addmm_(gram[half:], gram[half:].T)
-    inner[half:, :half] = inner[:half, half:].T  # by symmetry, which saves a quarter of the work
-    return inner
+    group = min(num_subcarriers, max(1, block // max(1, n * max(n, num_tx**2))))
+    # The result is symmetric, so each strip of columns is computed from the diagonal down.
+    width = max(32, math.ceil(n / 8))
+    strips = {i: csi.real.new_zeros(group, n - i, min(width, n - i)) for i in range(0, n, width)}
+    for part in csi.transpose(0, 1).split(group):
+        gram = _real_gram(part).flatten(2)
+        for i, strip in strips.items():
+            strip[: len(gram)].baddbmm_(gram[:, i:], gram[:, i : i + width].mT)
+    lower = csi.real.new_zeros(n, n)
+    for i, strip in strips.items():
+        lower[i:, i : i + width] = strip.sum(0)
+    return lower.tril_().add_(lower.tril(-1).T)
 
 
 def _inner_by_cross(csi: Tensor) -> Tensor:

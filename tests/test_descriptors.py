@@ -38,6 +38,16 @@ def test_distances_equal_the_equations_at_any_scale(shape, scale):
     assert_close(descriptor_distance(describe(csi * scale), stats, 0.3), expected, **close)
 
 
+@pytest.mark.parametrize("count", [32, 33, 200, 300])
+def test_batches_of_several_strips_and_groups_equal_the_equation(count):
+    csi = random_csi(count, 29, 2, 3)  # from 200 samples on, the last group is a short one
+    gram = gram_profile(csi.to(torch.complex128))
+    unit = gram / gram.diagonal(dim1=2, dim2=3).sum(2)[..., None, None]
+    flat = torch.view_as_real(unit).flatten(1)
+    expected = torch.cdist(flat, flat).square() / 29
+    assert_close(shape_distance(csi), expected.float(), rtol=1e-4, atol=1e-5)
+
+
 def test_orthogonal_beams_and_two_gains_by_hand():
     csi = torch.tensor([[1, 0], [0, math.e]], dtype=torch.complex64)[:, None, None]
     stats = GainStats.fit(csi)  # log gains 0 and 2, which standardise to -1 and 1
