@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import cache
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 from brcl.csi import Shape
 from brcl.data.system import System
 from brcl.errors import BRCLError
+from brcl.memory import keep_freed_memory
 
 Device = torch.device | str
 Index = int | slice | Sequence[int] | np.ndarray | Tensor
@@ -22,17 +22,6 @@ _BATCH_ENTRIES = 2**20
 def batch_size_for(shape: Sequence[int]) -> int:
     """Samples in a streamed batch: 256 in the paper's system, fewer when they are larger."""
     return max(1, min(1024, _BATCH_ENTRIES // math.prod(shape)))
-
-
-@cache
-def _keep_freed_batches() -> None:
-    """Have glibc's malloc reuse the memory of freed batches. Other allocators are not affected.
-
-    It gives memory back to the system once twice the largest block freed so far lies idle, counting
-    blocks under 32 MiB. A stream of equal batches keeps crossing that line and faulting the pages
-    in again, which halves its speed. Freeing one untouched block of that size moves the line.
-    """
-    np.empty(2**25 - 2**17, np.uint8)
 
 
 class CSIData(ABC):
@@ -86,7 +75,7 @@ class CSIData(ABC):
 
     def batches(self, size: int | None = None, device: Device = "cpu") -> Iterator[Tensor]:
         """All samples in order, ``size`` at a time."""
-        _keep_freed_batches()
+        keep_freed_memory()
         size = size or batch_size_for(self.shape)
         for start in range(0, len(self), size):
             yield self.fetch(np.arange(start, min(start + size, len(self))), device)

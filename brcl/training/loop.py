@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from brcl.data import Splits
 from brcl.errors import BRCLError
+from brcl.memory import keep_freed_memory
 from brcl.methods import Method
 from brcl.seeding import seeded
 from brcl.training.batches import Batches
@@ -38,6 +39,7 @@ class Trainer:
         self, fabric: Fabric, method: Method, batches: Batches, config: TrainConfig
     ) -> None:
         self.fabric, self.method, self.batches, self.config = fabric, method, batches, config
+        keep_freed_memory()
         if config.compile:
             method.encoder.backbone.compile()
         self.model = fabric.setup_module(method)
