@@ -7,8 +7,9 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from brcl.csi import as_real, unit_norm
+from brcl.csi import as_real, split_power
 from brcl.errors import BRCLError
+from brcl.noise import standard_normal
 from brcl.settings import Share, settings
 
 Decibels = Annotated[float, Field(ge=-100, le=200)]
@@ -18,15 +19,20 @@ def _uniform(csi: Tensor, generator: torch.Generator, *shape: int) -> Tensor:
     return torch.rand(len(csi), *shape, generator=generator, device=csi.device)
 
 
-def add_noise(csi: Tensor, snr_db: tuple[float, float], generator: torch.Generator) -> Tensor:
-    """Add complex Gaussian noise, at an SNR drawn for each sample from the range ``snr_db``."""
+def add_noise(
+    csi: Tensor, snr_db: tuple[float, float], generator: torch.Generator, copies: int = 1
+) -> Tensor:
+    """Add complex Gaussian noise, at an SNR drawn for each sample from the range ``snr_db``.
+
+    The result holds ``copies`` of the batch one after another, each with its own SNRs and noise.
+    """
     low, high = snr_db
-    log_snr = (low + (high - low) * _uniform(csi, generator)) * (math.log(10) / 10)
+    log_snr = (low + (high - low) * _uniform(csi, generator, copies).T) * (math.log(10) / 10)
     parts = as_real(csi)
-    log_variance = unit_norm(csi, 1)[1] - math.log(math.prod(parts.shape[1:])) - log_snr
-    noise = torch.randn(parts.shape, generator=generator, dtype=parts.dtype, device=csi.device)
-    std = (log_variance / 2).exp().view(-1, 1, 1, 1, 1)
-    return torch.view_as_complex(noise.mul_(std).add_(parts))
+    log_variance = split_power(csi, 1)[2] - math.log(math.prod(parts.shape[1:])) - log_snr
+    noise = standard_normal((copies, *parts.shape), generator, parts.dtype, csi.device)
+    std = (log_variance / 2).exp()[..., None, None, None, None]
+    return torch.view_as_complex(noise.mul_(std).add_(parts).flatten(0, 1))
 
 
 def random_mask(
@@ -79,9 +85,17 @@ class Augment:
 
     def __call__(self, csi: Tensor, generator: torch.Generator) -> Tensor:
         """One random view of each sample of ``csi``."""
-        view = rotate_rx(csi, generator) if self.rx_unitary else csi
-        view = add_noise(view, self.snr_db, generator) if self.snr_db else view.clone()
-        mask = random_mask(csi, self.subcarrier_mask, self.antenna_mask, generator)
+        return self.views(csi, generator, 1)
+
+    def views(self, csi: Tensor, generator: torch.Generator, count: int) -> Tensor:
+        """``count`` independent views of the batch, one after another on the first axis."""
+        if self.snr_db:
+            view = add_noise(csi, self.snr_db, generator, count)
+        else:
+            view = csi.repeat(count, 1, 1, 1)
+        if self.rx_unitary:  # white noise is as white after the rotation
+            view = rotate_rx(view, generator)
+        mask = random_mask(view, self.subcarrier_mask, self.antenna_mask, generator)
         # One factor for each real and imaginary part keeps the product on contiguous memory.
         as_real(view).mul_(torch.stack([mask, mask], -1))
         return view

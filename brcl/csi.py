@@ -44,25 +44,37 @@ def as_real(csi: Tensor) -> Tensor:
     return parts.to(torch.promote_types(parts.dtype, torch.float32))
 
 
-def unit_norm(csi: Tensor, start_dim: int) -> tuple[Tensor, Tensor]:
-    """Split ``csi`` into direction and power over the axes from ``start_dim`` on.
+def split_power(csi: Tensor, start_dim: int) -> tuple[Tensor, Tensor, Tensor]:
+    """:func:`unit_norm` less its last pass, for callers that rescale anyway or need only the power.
 
     Entries are divided by their peak before they are squared, since the square of a weak
     channel in a small unit underflows float32.
 
     Returns:
-        ``csi`` at unit Frobenius norm (zero where it is zero), and the natural logarithm of the
-        squared norm (``-inf`` where it is zero), of shape ``csi.shape[:start_dim]``.
+        ``csi`` over its peak; the factor that brings that to unit norm; and the log power. The
+        last two have the shape ``csi.shape[:start_dim]``.
     """
     flat = as_real(csi).flatten(start_dim)
     values = flat.detach()
-    peak = torch.maximum(values.amax(-1, keepdim=True), -values.amin(-1, keepdim=True))
-    flat = flat / torch.where(peak == 0, 1, peak)
-    norm = torch.linalg.vector_norm(flat, dim=-1, keepdim=True)  # 0, or 1 and more
-    scale = 1 / norm.clamp_min(0.5)
-    flat = flat * scale if flat.requires_grad else flat.mul_(scale)
-    unit = torch.view_as_complex(flat.reshape(*csi.shape, 2))
-    return unit, 2 * (peak.log() + norm.log()).squeeze(-1)
+    peak = torch.maximum(values.amax(-1), -values.amin(-1))
+    flat = flat / torch.where(peak == 0, 1, peak)[..., None]
+    norm = torch.linalg.vector_norm(flat, dim=-1)  # 0, or 1 and more
+    bounded = torch.view_as_complex(flat.reshape(*csi.shape, 2))
+    return bounded, 1 / norm.clamp_min(0.5), 2 * (peak.log() + norm.log())
+
+
+def unit_norm(csi: Tensor, start_dim: int) -> tuple[Tensor, Tensor]:
+    """Split ``csi`` into direction and power over the axes from ``start_dim`` on, in any unit.
+
+    Returns:
+        ``csi`` at unit Frobenius norm (zero where it is zero), and the natural logarithm of the
+        squared norm (``-inf`` where it is zero), of shape ``csi.shape[:start_dim]``.
+    """
+    bounded, factor, log_power = split_power(csi, start_dim)
+    parts = torch.view_as_real(bounded)
+    factor = factor.reshape(factor.shape + (1,) * (parts.ndim - factor.ndim))
+    unit = parts * factor if parts.requires_grad else parts.mul_(factor)
+    return torch.view_as_complex(unit), log_power
 
 
 def usable(csi: Tensor) -> tuple[Tensor, Tensor]:

@@ -26,5 +26,7 @@ def seeded(*key: int | str) -> Iterator[None]:
     """Seed torch's global generators, which layers use, and restore them afterwards."""
     in_use = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
     with torch.random.fork_rng(devices=in_use):
-        torch.manual_seed(derive_seed(*key))
+        torch.default_generator.manual_seed(derive_seed(*key))
+        if torch.cuda.is_available():
+            torch.cuda.manual_seed(derive_seed(*key))
         yield

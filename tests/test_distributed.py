@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from unittest.mock import patch
 
 import torch
 import torch.distributed as dist
@@ -12,6 +13,7 @@ from brcl.descriptors import GainStats, describe
 from brcl.losses import soft_targets
 from brcl.methods import METHODS, Batch
 from brcl.models import ModelConfig
+from brcl.noise import standard_normal
 from brcl.seeding import stream
 from brcl.training.batches import Batches
 from brcl.training.pretraining import build_method
@@ -24,23 +26,24 @@ def measure(rows):
     splits = load_splits(SMALL_DATA)
     stats, csi = GainStats.fit(splits.train[:]), splits.train[:12][rows]
 
-    def draws(draw):  # what one process would draw for these samples
-        return lambda *size, **kwargs: draw(12, *torch.empty(*size).shape[1:], **kwargs)[rows]
+    # These two draw what one process would draw for these samples, in each view of the batch.
+    def uniform(*size, rand=torch.rand, **kwargs):
+        count, *rest = torch.empty(*size).shape
+        return rand(count // len(csi), 12, *rest, **kwargs)[:, rows].flatten(0, 1)
+
+    def normal(shape, *args):
+        return standard_normal((shape[0], 12, *shape[2:]), *args)[:, rows]
 
     cached = Batch(csi, stream(0), Augment(), lambda: describe(csi))
     found = {"cached targets": soft_targets(cached.distance(stats, 0.5))}
-    rand, randn = torch.rand, torch.randn
     for name, kind in METHODS.items():
         method = build_method(
             kind, {}, splits, ModelConfig(), stats, 0
         ).eval()  # no batch statistics
         model = DistributedDataParallel(method) if dist.is_initialized() else method
         batch = Batch(csi, stream(0), Augment())
-        torch.rand, torch.randn = draws(rand), draws(randn)
-        try:
+        with patch("torch.rand", uniform), patch("brcl.augment.standard_normal", normal):
             loss = model(batch)["loss"]
-        finally:
-            torch.rand, torch.randn = rand, randn
         loss.backward()
         gradient = torch.cat([p.grad.flatten() for p in method.parameters()])
         found |= {f"{name} loss": loss.detach(), f"{name} gradient": gradient}

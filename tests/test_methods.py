@@ -46,7 +46,8 @@ class Case:
         assert_close(self.loss, expected, check_dtype=False, rtol=2e-4, atol=0)
 
     def contrastive(self):
-        z = [self.method.head(self.encoder(Augment()(self.csi, self.generator))) for _ in range(2)]
+        views = Augment().views(self.csi, self.generator, 2)
+        z = [self.method.head(self.encoder(view)) for view in (views[:6], views[6:])]
         return reference.losses(*z, reference.targets(self.d_br, 16, 0.05), 0.2)
 
     def reconstruction(self):

@@ -4,11 +4,10 @@ from torch import nn
 from torch.testing import assert_close
 
 import brcl
-from brcl.augment import Augment, add_noise, random_mask, rotate_rx
-from brcl.descriptors import GainStats, gram_profile
+from brcl.descriptors import GainStats
 from brcl.models import Encoder
 from brcl.models.cnn import RowConvolution
-from brcl.seeding import seeded, stream
+from brcl.seeding import seeded
 from tests.samples import random_csi, same_weights
 
 ARCHITECTURES = ["cnn", "transformer"]
@@ -67,31 +66,8 @@ def test_another_shape_is_refused_with_both_shapes(small_run):
         small_run.encoder()(random_csi(7, 3, 2, 5))
 
 
-def test_noise_has_the_snr_of_each_sample():
-    csi = 1e-10 * random_csi(3, 32, 4, 64, spread_db=80)
-    noise = add_noise(csi, (10, 10), stream(0)) - csi
-    ratio = noise.abs().double().square().sum((1, 2, 3)) / csi.abs().double().square().sum(
-        (1, 2, 3)
-    )
-    assert ratio.tolist() == pytest.approx([0.1] * 3, rel=0.05)
-
-
-def test_masks_drop_their_share_but_never_everything():
-    assert random_mask(random_csi(500, 32, 1, 32), 0.2, 0.1, stream(0)).mean() == pytest.approx(
-        0.8 * 0.9, abs=0.01
-    )
-    assert random_mask(random_csi(50, 1, 2, 1), 0.9, 0.9, stream(0)).all()
-
-
-def test_an_rx_unitary_changes_the_channel_but_not_its_gram_matrix():
-    csi = random_csi(7, 3, 2, 5, spread_db=0)
-    turned = rotate_rx(csi, stream(0))
-    assert not torch.allclose(turned, csi, atol=0.1)
-    assert_close(gram_profile(turned), gram_profile(csi), rtol=1e-4, atol=1e-4)
-
-
-@pytest.mark.parametrize("augment", [Augment(), Augment(snr_db=None)])
-def test_a_view_leaves_its_sample_alone(augment):
-    csi = random_csi(7, 3, 2, 5)
-    assert not torch.equal(augment(csi, stream(0)), csi)
-    assert torch.equal(csi, random_csi(7, 3, 2, 5))
+def test_gradients_reach_the_csi_through_the_transform():
+    csi = random_csi(2, 2, 2, 3, spread_db=0).to(torch.complex128).requires_grad_()
+    transform = Encoder((2, 2, 3)).double().transform
+    transform.gain_scale.fill_(0.01)
+    assert torch.autograd.gradcheck(transform, csi)

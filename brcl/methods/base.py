@@ -37,6 +37,10 @@ class Batch:
         """A new random view of each sample."""
         return self.augment(self.csi, self.generator)
 
+    def views(self, count: int) -> Tensor:
+        """``count`` new views of the batch, joined on the first axis, for less than each alone."""
+        return self.augment.views(self.csi, self.generator, count)
+
     def distance(self, stats: GainStats, lambda_g: float) -> Tensor:
         """D_BR over the global batch, in the order of :func:`brcl.distributed.gather_batch`."""
         if self.cached is None:

@@ -1,6 +1,5 @@
 """BRCL: two views, with soft targets from the beam-response dissimilarity."""
 
-import torch
 from torch import Tensor
 
 from brcl.descriptors import LAMBDA_G, GainStats
@@ -28,6 +27,6 @@ class BRCL(Method):
         self.loss = BRCLLoss(stats, alpha, lambda_g, k, tau_p, tau_z)
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
-        z = self.head(self.encoder(torch.cat([batch.view(), batch.view()])))
+        z = self.head(self.encoder(batch.views(2)))
         z1, z2 = map(gather_batch, z.chunk(2))
         return self.loss.terms(z1, z2, batch.distance(self.stats, self.loss.lambda_g))

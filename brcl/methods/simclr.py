@@ -1,6 +1,5 @@
 """SimCLR: instance discrimination between two views."""
 
-import torch
 from torch import Tensor
 
 from brcl.descriptors import GainStats
@@ -18,6 +17,6 @@ class SimCLR(Method):
         self.head, self.tau_z = projection_head(encoder.dim), tau_z
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
-        z = self.head(self.encoder(torch.cat([batch.view(), batch.view()])))
+        z = self.head(self.encoder(batch.views(2)))
         z1, z2 = map(gather_batch, z.chunk(2))
         return {"loss": instance_loss(z1, z2, self.tau_z)}

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from brcl.csi import Shape, as_real, check_csi, full_precision, unit_norm
+from brcl.csi import Shape, as_real, check_csi, full_precision, split_power
 from brcl.descriptors import GainStats
 from brcl.errors import BRCLError
 
@@ -48,13 +48,15 @@ class InputTransform(nn.Module):
         check_csi(csi)
         self.check_shape(Shape(*csi.shape[1:]))
         with full_precision(csi.device):
-            x, log_power = unit_norm(csi, 1)
+            x, factor, log_power = split_power(csi, 1)
             if self.beam_domain and self.tx_rows > 1 and len(x):
                 x = torch.fft.fft2(x.unflatten(3, (self.tx_rows, -1)), norm="ortho").flatten(3)
             elif self.beam_domain and len(x):
                 x = torch.fft.fft(x, norm="ortho")
             pixels = as_real(x.transpose(2, 3).contiguous()).flatten(3)  # (N, F, tx, 2 rx)
-            image = pixels.mul_(math.sqrt(math.prod(self.shape))).permute(0, 3, 1, 2)
+            scale = math.sqrt(math.prod(self.shape)) * factor[:, None, None, None]
+            image = pixels * scale if pixels.requires_grad else pixels.mul_(scale)
+            image = image.permute(0, 3, 1, 2)
             # An all-zero sample has the log power -inf, which a zero scale must not turn into NaN.
             gain = (log_power.clamp_min(-1e4) - self.gain_mean) * self.gain_scale
         dtype = self.gain_mean.dtype

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from torch.testing import assert_close
+
+from brcl.augment import Augment, add_noise, random_mask, rotate_rx
+from brcl.descriptors import gram_profile
+from brcl.noise import normal_quantiles, standard_normal
+from brcl.seeding import stream
+from tests.samples import random_csi
+
+
+def draw(count, generator):
+    return standard_normal((count,), generator, torch.float32, torch.device("cpu"))
+
+
+def test_noise_is_normal_and_white():
+    numbers = draw(1_000_001, stream(0)).double().numpy()  # several blocks, the last one odd
+    assert stats.kstest(numbers, "norm").pvalue > 0.01
+    assert stats.kurtosis(numbers) == pytest.approx(0, abs=0.02)
+    correlation = np.fft.irfft(abs(np.fft.rfft(numbers)) ** 2) / len(numbers)
+    assert abs(correlation[1:]).max() < 0.006  # six standard errors, at every lag
+
+
+def test_the_most_extreme_bits_give_finite_noise():
+    bits = torch.tensor([-(2**31), -(2**30), 0, 2**31 - 1], dtype=torch.int32)
+    expected = stats.norm.ppf([2**-25, 0.25, 0.5, 1 - 2**-25])
+    assert normal_quantiles(bits, torch.empty(4)).tolist() == pytest.approx(expected, abs=1e-4)
+
+
+def test_noise_follows_its_generator_on_any_number_of_threads():
+    generator, threads = stream(0), torch.get_num_threads()
+    first, second = draw(100_001, generator), draw(100_001, generator)
+    assert not torch.equal(first, second)
+    torch.set_num_threads(threads + 1)
+    try:
+        assert torch.equal(draw(100_001, stream(0)), first)
+    finally:
+        torch.set_num_threads(threads)
+
+
+def test_each_copy_has_its_own_snr_and_noise():
+    csi = random_csi(200, 8, 4, 32, spread_db=60).to(torch.complex128)
+    noise = (add_noise(csi, (0, 30), stream(0), 2).unflatten(0, (2, -1)) - csi).flatten(2)
+    snr_db = 20 * (csi.flatten(1).norm(dim=1) / noise.norm(dim=2)).log10()
+    assert stats.kstest(snr_db.flatten(), "uniform", (0, 30)).pvalue > 0.01
+    assert snr_db.corrcoef()[0, 1].abs() < 0.25
+    assert torch.linalg.vecdot(*noise / noise.norm(dim=2, keepdim=True)).abs().max() < 0.15
+
+
+@pytest.mark.parametrize("snr_db", [None, (150, 150)])
+def test_views_keep_the_order_of_the_batch_and_have_their_own_masks(snr_db):
+    csi = random_csi(7, 16, 2, 16, spread_db=0)
+    views = Augment(snr_db=snr_db).views(csi, stream(0), 2).unflatten(0, (2, 7))
+    kept = views != 0
+    assert_close(views, csi * kept, rtol=1e-4, atol=1e-5)
+    assert (kept[0] != kept[1]).flatten(1).any(1).all()
+
+
+def test_noise_has_the_snr_of_each_sample():
+    csi = 1e-10 * random_csi(3, 32, 4, 64, spread_db=80)
+    noise = add_noise(csi, (10, 10), stream(0)) - csi
+    ratio = noise.abs().double().square().sum((1, 2, 3)) / csi.abs().double().square().sum(
+        (1, 2, 3)
+    )
+    assert ratio.tolist() == pytest.approx([0.1] * 3, rel=0.05)
+
+
+def test_masks_drop_their_share_but_never_everything():
+    assert random_mask(random_csi(500, 32, 1, 32), 0.2, 0.1, stream(0)).mean() == pytest.approx(
+        0.8 * 0.9, abs=0.01
+    )
+    assert random_mask(random_csi(50, 1, 2, 1), 0.9, 0.9, stream(0)).all()
+
+
+def test_an_rx_unitary_changes_the_channel_but_not_its_gram_matrix():
+    csi = random_csi(7, 3, 2, 5, spread_db=0)
+    turned = rotate_rx(csi, stream(0))
+    assert not torch.allclose(turned, csi, atol=0.1)
+    assert_close(gram_profile(turned), gram_profile(csi), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("augment", [Augment(), Augment(snr_db=None)])
+def test_a_view_leaves_its_sample_alone(augment):
+    csi = random_csi(7, 3, 2, 5)
+    assert not torch.equal(augment(csi, stream(0)), csi)
+    assert torch.equal(csi, random_csi(7, 3, 2, 5))
