@@ -1,5 +1,8 @@
+import os
+import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import patch
 
 import torch
@@ -83,3 +86,24 @@ def test_the_script_trains_on_two_devices(tmp_path):
     assert out.count("on 2 x cpu") == out.count("The encoder is in") == 1
     (folder,) = tmp_path.glob("runs/*")
     assert open_run(folder).finished
+
+
+def test_two_tasks_with_the_variables_of_slurm_train_one_run(tmp_path):
+    overrides = [*SMALL_OVERRIDES, "train.steps=3", "train.num_nodes=2", "train.accelerator=cpu"]
+    script = [sys.executable, ROOT / "scripts/pretrain.py", *overrides, "out=run"]
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    job = {"JOB_NAME": "brcl", "NODELIST": "127.0.0.1", "NNODES": 2, "NTASKS": 2}
+    job |= {"NTASKS_PER_NODE": 1, "LOCALID": 0}
+    meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
+
+    def task(rank):
+        slurm = {f"SLURM_{k}": str(v) for k, v in (job | {"PROCID": rank, "NODEID": rank}).items()}
+        env = os.environ | slurm | meeting
+        return subprocess.check_output(script, cwd=tmp_path, env=env, text=True, timeout=200)
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(task, range(2))
+    assert "on 2 x cpu" in first
+    assert "The encoder is in" not in second
+    assert open_run(tmp_path / "run").finished
