@@ -148,7 +148,7 @@ def _inner_by_gram(csi: Tensor) -> Tensor:
     block = _CPU_BLOCK if csi.device.type == "cpu" else _MAX_BLOCK
     group = min(num_subcarriers, max(1, block // max(1, n * max(n, num_tx**2))))
     # The result is symmetric, so each strip of columns is computed from the diagonal down.
-    width = max(32, math.ceil(n / 8))
+    width = max(48, math.ceil(n / 8))
     strips = {i: csi.real.new_zeros(group, n - i, min(width, n - i)) for i in range(0, n, width)}
     for part in csi.transpose(0, 1).split(group):
         gram = _real_gram(part).flatten(2)

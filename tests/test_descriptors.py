@@ -38,7 +38,7 @@ def test_distances_equal_the_equations_at_any_scale(shape, scale):
     assert_close(descriptor_distance(describe(csi * scale), stats, 0.3), expected, **close)
 
 
-@pytest.mark.parametrize("count", [32, 33, 200, 300])
+@pytest.mark.parametrize("count", [48, 49, 200, 400])
 def test_batches_of_several_strips_and_groups_equal_the_equation(count):
     csi = random_csi(count, 29, 2, 3)  # from 200 samples on, the last group is a short one
     gram = gram_profile(csi.to(torch.complex128))
