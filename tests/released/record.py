@@ -1,0 +1,215 @@
+"""Record what a release promises: an example of each stored format, and its public surface.
+
+Run it on a checkout of the release, never on later code::
+
+    git worktree add ../release 0976a2b
+    PYTHONPATH=../release python tests/released/record.py tests/released/0976a2b
+
+The networks have millions of weights. So that the archive stays small, each large tensor repeats
+its first 251 values. The release itself then writes it, reads it and computes what is expected.
+"""
+
+import ast
+import dataclasses
+import importlib
+import inspect
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tarfile
+import tempfile
+from contextlib import chdir, suppress
+from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import patch
+
+import numpy as np
+import torch
+import yaml
+
+import brcl
+
+RELEASE = Path(brcl.__file__).parents[1]
+LAYOUT = "sample,subcarrier,rx,tx"
+PERIOD = 251
+
+
+def shrink(tree):
+    """Make each large tensor of a nested dictionary periodic, in place."""
+    for value in tree.values():
+        if isinstance(value, dict):
+            shrink(value)
+        elif isinstance(value, torch.Tensor) and value.numel() > PERIOD:
+            index = torch.arange(value.numel()) % PERIOD
+            value.copy_(value.flatten()[index].view(value.shape))
+
+
+def shrink_run(folder):
+    from brcl.training.checkpoint import load_checkpoint, save_checkpoint
+
+    state = load_checkpoint(folder)
+    shrink(state)
+    del state["format_version"]
+    step = state.pop("step")
+    parts = {key: SimpleNamespace(state_dict=lambda v=value: v) for key, value in state.items()}
+    save_checkpoint(folder, step, parts)
+    if (path := folder / "encoder.safetensors").exists():
+        encoder = brcl.load_encoder(path)
+        shrink(encoder.state_dict())
+        encoder.save(path)
+
+
+def write_sources():
+    rng = np.random.default_rng(0)
+    h = 1e-6 * (rng.normal(size=(40, 4, 2, 8, 2)) @ [1, 1j]) * rng.uniform(1, 9, (40, 1, 1, 1))
+    h[3] = 0
+    np.save("h.npy", h.astype(np.complex64))
+    Path("town").mkdir()
+    spans = {"power": (-120, -80), "phase": (-180, 180), "delay": (1e-7, 3e-6)}
+    spans |= {f"{end}_el": (60, 120) for end in ("aod", "aoa")}
+    spans |= {f"{end}_az": (-180, 180) for end in ("aod", "aoa")}
+    for name, span in spans.items():
+        np.save(f"town/{name}_t001_tx000_r000.npy", rng.uniform(*span, (30, 3)))
+    sets = {
+        "users": {"id": 0, "is_tx": False, "is_rx": True, "num_points": 30},
+        "station": {"id": 1, "is_tx": True, "is_rx": False, "num_points": 1},
+    }
+    params = {"rt_params": {"frequency": 3.5e9}, "txrx_sets": sets}
+    Path("town/params.json").write_text(json.dumps(params))
+
+
+def write_formats():
+    """Fill the working directory."""
+    from brcl.augment import Augment
+    from brcl.data import DataConfig, System, load_splits
+    from brcl.data.cache import DescriptorCache
+    from brcl.experiments import Experiment, collect, reproduce
+    from brcl.tasks import EvalConfig
+    from brcl.training import TrainConfig
+    from brcl.training.loop import Trainer
+
+    write_sources()
+    system, expected = System(num_tx=8, num_rx=2, num_subcarriers=4), {}
+    for source in ("h.npy", "town"):
+        for cache in ("exact", "compressed"):
+            config = DataConfig([source], layout=LAYOUT, system=system, store_dir="stores")
+            config = dataclasses.replace(config, cache=cache, cache_terms=2)
+            splits = load_splits(config)
+            name, cached = splits.train.name, DescriptorCache(splits, config)
+            shape, log_gain = cached.fetch(np.arange(len(splits.train)))
+            expected |= {f"{name} {cache} shape": shape, f"{name} {cache} log_gain": log_gain}
+        expected[name] = splits.train_stores[0].data[:]
+
+    cities = DataConfig(system=system, max_train=80, max_test=40, validation_fraction=0.1)
+    train = TrainConfig(steps=4, batch_size=16, accelerator="cpu", log_every=1)
+    beams = EvalConfig(tasks=["beam"], label_fractions=[0.5, 1], controls=["untrained"])
+    brcl.pretrain("cnn", data=cities, train=train)
+    brcl.pretrain("transformer", "mae", data=DataConfig(["h.npy"], layout=LAYOUT), train=train)
+    for name in ("cnn", "transformer"):
+        shrink_run(Path(name))
+        expected[name] = brcl.load_encoder(name)(expected["town"]).detach()
+    expected["bundled"] = brcl.load_encoder("bundled")(brcl.data.open_csi("town")[:]).detach()
+    brcl.evaluate("cnn", config=beams, out="cnn")
+
+    def step(trainer, number, real=Trainer.step):
+        if number == 1:
+            signal.raise_signal(signal.SIGTERM)
+        return real(trainer, number)
+
+    recipe = {"data": cities, "train": train, "augment": Augment(snr_db=None)}
+    with patch.object(Trainer, "step", step), suppress(KeyboardInterrupt):
+        brcl.pretrain("unfinished", **recipe)
+    shrink_run(Path("unfinished"))
+    resumed = brcl.pretrain(shutil.copytree("unfinished", "resumed"), **recipe)
+    expected["resumed"] = resumed.encoder()(expected["town"]).detach()
+    expected["resumed loss"] = resumed.log().loss.to_numpy()
+    shutil.rmtree("resumed")
+
+    small = {"ablation_values": [], "analysis_samples": 8, "data": cities, "train": train}
+    experiment = Experiment("tiny", ["simclr"], [0, 1], evaluation=beams, **small)
+    reproduce(experiment, "experiment", seed=0)
+    shrink_run(Path("experiment/runs/simclr-seed0"))
+    collect("experiment")
+    shutil.rmtree("experiment/figures")
+    np.savez("expected.npz", **{key: np.asarray(value) for key, value in expected.items()})
+
+
+def parameters(value):
+    """Name, kind and default of each parameter; None for what is not called."""
+    try:
+        found = inspect.signature(value).parameters.values()
+    except (TypeError, ValueError):
+        return None
+
+    def default(parameter):
+        if parameter.default is parameter.empty:
+            return "required"
+        plain = isinstance(parameter.default, int | float | str | None)
+        return repr(parameter.default) if plain else "optional"
+
+    return [f"{p.name} {p.kind.name} {default(p)}" for p in found]
+
+
+def imported_names():
+    """Everything of brcl that the API page lists, or that an example or a notebook imports."""
+    names = {f"brcl.plots:{name}" for name in importlib.import_module("brcl.plots").__all__}
+    names -= {"brcl.plots:Figure"}
+    for section in (RELEASE / "docs/api.md").read_text().split("\n## `")[1:]:
+        module = section.split("`")[0]
+        names |= {f"{module}:{name}" for name in re.findall(r"^\| `(\w+)", section, re.M)}
+    pages = [RELEASE / "README.md", *RELEASE.glob("docs/*.md")]
+    code = [c for page in pages for c in re.findall(r"```python\n(.*?)```", page.read_text(), re.S)]
+    for path in RELEASE.glob("notebooks/*.ipynb"):
+        cells = [c for c in json.loads(path.read_text())["cells"] if c["cell_type"] == "code"]
+        code += ["".join(cell["source"]).replace("%matplotlib", "#") for cell in cells]
+    for node in (node for text in code for node in ast.walk(ast.parse(text))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("brcl."):
+            names |= {f"{node.module}:{alias.name}" for alias in node.names}
+    for kind in importlib.import_module("brcl.methods").METHODS.values():
+        names |= {f"brcl.methods:{kind.__name__}", f"{kind.__module__}:{kind.__name__}"}
+    return sorted(names | {"brcl:BRCLError"})
+
+
+def surface():
+    from brcl.cli import COMMANDS
+    from brcl.settings import flatten
+
+    names = {}
+    for name in imported_names():
+        module, attribute = name.split(":")
+        value = getattr(importlib.import_module(module), attribute)
+        names[name] = parameters(value)
+        for member, found in vars(value).items() if inspect.isclass(value) else ():
+            if member[0] != "_" and (callable(found) or isinstance(found, classmethod | property)):
+                names[f"{name}.{member}"] = parameters(getattr(value, member))
+
+    calls = [[command] for command in COMMANDS]
+    for path in sorted(RELEASE.glob("configs/*/*.yaml")):
+        command = "reproduce" if path.parent.name == "experiment" else "pretrain"
+        calls.append([command, f"{path.parent.name}={path.stem}"])
+    keys = {}
+    for command, *choice in calls:
+        script = [sys.executable, RELEASE / f"scripts/{command}.py", *choice, "--cfg", "job"]
+        config = flatten(yaml.safe_load(subprocess.check_output(script, text=True)))
+        usual = keys.get(command, ())
+        keys[" ".join([command, *choice])] = [key for key in config if key not in usual]
+    return {"names": names, "keys": keys}
+
+
+def main(out):
+    out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as home, tempfile.TemporaryDirectory() as work, chdir(work):
+        os.environ["BRCL_HOME"] = home
+        write_formats()
+        with tarfile.open(out / "formats.tar.xz", "w:xz") as archive:
+            for path in sorted(Path().rglob("[!.]*")):
+                archive.add(path, recursive=False)
+    (out / "surface.json").write_text(json.dumps(surface(), indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]).resolve())
