@@ -9,7 +9,7 @@ import torch
 from timing import median_seconds
 
 from brcl.data import DataConfig, Source, load_splits
-from brcl.data.cache import DescriptorCache, neighbour_agreement
+from brcl.data.stores.cache import DescriptorCache, neighbour_agreement
 from brcl.descriptors import GainStats, beam_response_distance, descriptor_distance
 
 
@@ -26,7 +26,7 @@ def main(scratch: str) -> None:
 
     for terms in (None, 8, 4, 2, 1):
         own = replace(config, cache="compressed" if terms else "exact", cache_terms=terms or 1)
-        cache = DescriptorCache(splits, own)
+        cache = splits.descriptor_cache(own)
         size = sum(part.nbytes for part in cache.fetch(batches[0][:1]))
         kept = [
             neighbour_agreement(d, distance(cache, r)) for d, r in zip(exact, batches, strict=True)

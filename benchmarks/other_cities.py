@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 
 import brcl
+from brcl._core.seeding import stream
 from brcl.data import open_csi
-from brcl.seeding import stream
 from brcl.tasks import BeamSelection
 from brcl.tasks.predictor import Features, probe
 

@@ -15,7 +15,7 @@ from timing import median_seconds, peak_private_bytes
 
 import brcl
 from brcl.data import DataConfig, load_splits
-from brcl.data.bundled import TEST_CITY, bundled_scenario
+from brcl.data.readers.bundled import TEST_CITY, bundled_scenario
 from brcl.data.sources import prepare_source
 from brcl.descriptors import GainStats
 from brcl.training import TrainConfig

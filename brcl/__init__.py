@@ -3,20 +3,21 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from brcl.errors import BRCLError
+from brcl import _moved
+from brcl._core.errors import BRCLError
+from brcl._core.version import __version__
 
 if TYPE_CHECKING:
+    from brcl.runs.folder import load_encoder
     from brcl.tasks.evaluation import evaluate
     from brcl.training.pretraining import pretrain
-    from brcl.training.run import load_encoder
 
-__version__ = "0.1.0"
-__all__ = ["BRCLError", "evaluate", "load_encoder", "pretrain"]
+__all__ = ["BRCLError", "__version__", "evaluate", "load_encoder", "pretrain"]
 
 # Imported on first use, so that `import brcl.losses` needs only torch.
 _HOMES = {
     "evaluate": "brcl.tasks.evaluation",
-    "load_encoder": "brcl.training.run",
+    "load_encoder": "brcl.runs.folder",
     "pretrain": "brcl.training.pretraining",
 }
 
@@ -25,3 +26,6 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(_HOMES[name]), name)
     raise AttributeError(f"module 'brcl' has no attribute {name!r}")
+
+
+_moved.register()

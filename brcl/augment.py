@@ -7,10 +7,10 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from brcl.csi import as_real, split_power
-from brcl.errors import BRCLError
-from brcl.noise import standard_normal
-from brcl.settings import Share, settings
+from brcl._core.csi import as_real, split_power
+from brcl._core.errors import BRCLError
+from brcl._core.noise import standard_normal
+from brcl._core.settings import Share, settings
 
 Decibels = Annotated[float, Field(ge=-100, le=200)]
 

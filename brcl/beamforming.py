@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from brcl.csi import as_real, unit_norm
+from brcl._core.csi import as_real, unit_norm
 
 
 def dft_codebook(num_tx: int, oversampling: int = 1, tx_rows: int = 1) -> Tensor:

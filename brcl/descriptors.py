@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from brcl.csi import as_real, check_csi, full_precision, unit_norm
-from brcl.errors import BRCLError, list_indices
+from brcl._core.csi import as_real, check_csi, full_precision, split_power, unit_norm
+from brcl._core.errors import BRCLError, list_indices
 
 __all__ = [
     "Descriptors",
@@ -67,29 +67,39 @@ class GainStats(nn.Module):
     @torch.no_grad()
     def fit(cls, csi: Tensor | Iterable[Tensor]) -> "GainStats":
         """Take the statistics in one pass over a CSI tensor or an iterable of CSI batches."""
+
+        def log_gain(batch: Tensor) -> Tensor:
+            check_csi(batch)
+            return split_power(batch, 2)[2]
+
+        return cls.from_log_gains(
+            map(log_gain, csi.split(1024) if isinstance(csi, Tensor) else csi)
+        )
+
+    @classmethod
+    def from_log_gains(cls, batches: Iterable[Tensor]) -> "GainStats":
+        """The same from batches of ``log tr R[f]``, each ``(N, subcarriers)``."""
         # Rows: the count, sum and sum of squares of the finite log gains at each subcarrier.
         moments: Tensor | None = None
         log_total = torch.tensor(-math.inf, dtype=torch.float64)
         seen = 0
         broken: list[int] = []
-        for batch in csi.split(1024) if isinstance(csi, Tensor) else csi:
-            check_csi(batch)
-            log_gain = unit_norm(batch, 2)[1]
+        for log_gain in batches:
             dtype, device = log_gain.dtype, log_gain.device
             log_gain = log_gain.cpu().double()
             unusable = (log_gain.isnan() | log_gain.isposinf()).any(1)
             broken += (unusable.nonzero()[:, 0] + seen).tolist()
-            if moments is not None and moments.shape[1] != batch.shape[1]:
+            if moments is not None and moments.shape[1] != log_gain.shape[1]:
                 raise BRCLError(
-                    f"A batch has {batch.shape[1]} subcarriers and earlier ones "
+                    f"A batch has {log_gain.shape[1]} subcarriers and earlier ones "
                     f"{moments.shape[1]}. Fit one GainStats for each subcarrier grid."
                 )
             live = log_gain.isfinite()
             g = torch.where(live, log_gain, 0)
-            sums = torch.stack([live.double(), g, g.square()]).sum(1)
+            sums = torch.stack([live.sum(0), g.sum(0), g.square().sum(0)])
             moments = sums if moments is None else moments + sums
             log_total = torch.logaddexp(log_total, log_gain.flatten().logsumexp(0))
-            seen += len(batch)
+            seen += len(log_gain)
         if broken:
             raise BRCLError(
                 f"Samples {list_indices(broken)} hold NaN or infinity. "

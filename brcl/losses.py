@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from brcl.csi import full_precision
+from brcl._core.csi import full_precision
+from brcl._core.errors import BRCLError
 from brcl.descriptors import LAMBDA_G, GainStats, beam_response_distance
-from brcl.errors import BRCLError
 
 __all__ = [
     "BRCLLoss",

@@ -2,16 +2,14 @@
 
 import shutil
 import sys
-from pathlib import Path
 
-import brcl
-from brcl.data.bundled import TRAIN_CITIES
-from brcl.training.run import ENCODER, LOG, MANIFEST, open_run
+from brcl.data.readers.bundled import TRAIN_CITIES
+from brcl.runs.folder import ENCODER, LOG, MANIFEST, SHIPPED, open_run
 
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
-    run, weights = open_run(sys.argv[1]), Path(brcl.__file__).parent / "weights"
+    run, weights = open_run(sys.argv[1]), SHIPPED["bundled"]
     if not {source.path for source in run.data.train} <= set(TRAIN_CITIES):
         sys.exit("Only a run on the bundled training cities may ship.")
     run.encoder().save(weights / ENCODER, half=True)

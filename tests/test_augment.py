@@ -4,10 +4,10 @@ import torch
 from scipy import stats
 from torch.testing import assert_close
 
+from brcl._core.noise import normal_quantiles, standard_normal
+from brcl._core.seeding import stream
 from brcl.augment import Augment, add_noise, random_mask, rotate_rx
 from brcl.descriptors import gram_profile
-from brcl.noise import normal_quantiles, standard_normal
-from brcl.seeding import stream
 from tests.samples import random_csi
 
 

@@ -10,17 +10,17 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
+from brcl._core.noise import standard_normal
+from brcl._core.seeding import stream
 from brcl.augment import Augment
 from brcl.data import load_splits
 from brcl.descriptors import GainStats, describe
 from brcl.losses import soft_targets
 from brcl.methods import METHODS, Batch
 from brcl.models import ModelConfig
-from brcl.noise import standard_normal
-from brcl.seeding import stream
+from brcl.runs.folder import open_run
 from brcl.training.batches import Batches
 from brcl.training.pretraining import build_method
-from brcl.training.run import open_run
 from tests.samples import ROOT, SMALL_DATA, SMALL_OVERRIDES
 
 

@@ -11,7 +11,7 @@ import pytest
 from omegaconf import OmegaConf
 
 from brcl.cli.options import parse
-from brcl.training.run import open_run
+from brcl.runs.folder import open_run
 from tests.samples import ROOT, SMALL_OVERRIDES
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

@@ -4,7 +4,7 @@ import os
 import sys
 from importlib import import_module
 
-import brcl
+from brcl._core.version import __version__
 
 COMMANDS = {
     "prepare": "turn sources into stores, and build the descriptor cache",
@@ -35,7 +35,7 @@ def main() -> None:
     elif "LOCAL_RANK" in os.environ and os.environ.get(_RELAUNCHED) in COMMANDS:
         run(os.environ[_RELAUNCHED])
     elif first == "--version":
-        print(brcl.__version__)
+        print(__version__)
     else:
         listing = "\n".join(f"  {name:<14}{job}" for name, job in COMMANDS.items())
         usage = f"usage: brcl COMMAND [key=value ...] [--help]\n\n{listing}"

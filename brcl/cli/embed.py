@@ -3,16 +3,16 @@
 from pathlib import Path
 from typing import Any
 
+from brcl._core.devices import pick_device
+from brcl._core.errors import BRCLError
+from brcl._core.settings import Text, settings
 from brcl.cli.options import defaults_of, parse
 from brcl.cli.pretrain import DEMO
 from brcl.data import open_csi
 from brcl.data.config import Names
-from brcl.data.store import MANIFEST, open_store
-from brcl.devices import pick_device
-from brcl.errors import BRCLError
-from brcl.export import write_origins, write_representations
-from brcl.settings import Text, settings
-from brcl.training.run import open_run
+from brcl.data.stores.store import MANIFEST, open_store
+from brcl.runs.folder import open_run
+from brcl.runs.representations import write_origins, write_representations
 
 
 @settings

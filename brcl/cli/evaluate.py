@@ -5,16 +5,16 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
+from brcl._core.settings import Natural, Text, flatten, settings, to_dict
 from brcl.cli.options import defaults_of, folder_from, parse, part_of
 from brcl.cli.pretrain import DEMO
 from brcl.data import DataConfig
 from brcl.data.splits import pin_sources
 from brcl.plots import save_task_figures
-from brcl.settings import Natural, Text, flatten, settings, to_dict
+from brcl.runs.folder import BUNDLED, FREE_KEYS, Run, open_run
 from brcl.tasks import EvalConfig
 from brcl.tasks.evaluation import evaluate
 from brcl.tasks.results import RESULTS, read_results, summary
-from brcl.training.run import BUNDLED, FREE_KEYS, Run, open_run
 
 
 @settings

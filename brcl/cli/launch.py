@@ -18,15 +18,15 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-import brcl
-from brcl.errors import BRCLError
+from brcl._core.errors import BRCLError
+from brcl.cli.memory import keep_freed_memory
 
 _NAME_LIST = re.compile(r"(\+{0,2}(?:[\w.]+\.)?(?:key|layout))=([^'\"\[]*,[^'\"\]]*)")
 
 
 def config_folder() -> Path:
     """``configs``: inside the package once it is built, and beside it in a checkout."""
-    package = Path(brcl.__file__).parent
+    package = Path(__file__).parents[1]
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 
@@ -83,6 +83,7 @@ def launch(command: str, module: ModuleType) -> None:
 
     ``BRCL_TRACEBACK=1`` shows the traceback of an error that is otherwise one message.
     """
+    keep_freed_memory()
     ConfigStore.instance().store(f"{command}_defaults", module.DEFAULTS)
     sys.argv[1:] = map(_quote_name_list, sys.argv[1:])
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors in place of printing

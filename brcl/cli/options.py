@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import pydantic
 
-from brcl.errors import BRCLError
-from brcl.settings import to_dict
+from brcl._core.errors import BRCLError
+from brcl._core.settings import to_dict
 
 T = TypeVar("T")
 

@@ -2,12 +2,10 @@
 
 from typing import Any
 
+from brcl._core.settings import settings
 from brcl.cli.options import defaults_of, parse
 from brcl.data import DataConfig, load_splits
-from brcl.data.cache import DescriptorCache
 from brcl.data.sources import prepare_source
-from brcl.descriptors import GainStats
-from brcl.settings import settings
 
 
 @settings
@@ -26,11 +24,11 @@ def execute(config: dict[str, Any]) -> None:
     for source in (*data.train, *data.test_sources):
         print(prepare_source(source, data).summary(), flush=True)
     splits = load_splits(data)
-    stats = GainStats.fit(splits.train.batches())
+    stats = splits.gain_stats()
     print(
         f"Log gain of {len(splits.train):,} training samples, averaged over subcarriers: "
         f"mean {stats.mean.mean():.2f}, standard deviation {stats.std.mean():.2f}"
     )
     if data.cache != "none":
-        DescriptorCache(splits, data)
+        splits.descriptor_cache(data)
         print(f"The {data.cache} cache is ready. Pretrain with the same data settings to use it.")

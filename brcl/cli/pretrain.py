@@ -8,17 +8,17 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_class
 from lightning_fabric.utilities.rank_zero import rank_zero_only
 
+from brcl._core.errors import BRCLError
+from brcl._core.settings import Natural, Text, settings
 from brcl.augment import Augment
 from brcl.cli.options import defaults_of, parse
 from brcl.data import DataConfig
-from brcl.errors import BRCLError
 from brcl.experiments.plan import run_name
 from brcl.models import ModelConfig
 from brcl.plots import plot_training, save_figure
-from brcl.settings import Natural, Text, settings
+from brcl.runs.folder import FREE_KEYS, Run
 from brcl.training import TrainConfig
 from brcl.training.pretraining import pretrain
-from brcl.training.run import FREE_KEYS, Run
 
 DEMO = "runs/demo"
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from brcl._core.settings import Natural, Text, settings
 from brcl.cli.options import defaults_of, folder_from, parse
 from brcl.experiments import Experiment, collect, reproduce
 from brcl.experiments.config import Stage
-from brcl.settings import Natural, Text, settings
 
 
 @settings

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from brcl.data.bundled import PREFIX, TEST_CITY, TRAIN_CITIES
-from brcl.data.system import System
-from brcl.settings import Count, Share, Text, settings
+from brcl._core.settings import Count, Share, Text, settings
+from brcl.data.channel.system import System
+from brcl.data.readers.bundled import PREFIX, TEST_CITY, TRAIN_CITIES
 
 Names = Annotated[
     str | None,

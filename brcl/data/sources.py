@@ -1,24 +1,22 @@
 """From the name of a source to its data, directly or through a prepared store."""
 
-import hashlib
-import json
 import logging
 import re
 from pathlib import Path
 
 import numpy as np
 
-from brcl.data.arrays import Names, open_array, split_names
-from brcl.data.base import CSIData
-from brcl.data.bundled import PREFIX, bundled_scenario
+from brcl._core.errors import BRCLError
+from brcl._core.files import fingerprint, lock_for
+from brcl._core.settings import to_dict
+from brcl.data.channel.base import CSIData
+from brcl.data.channel.paths import Dropped, PathData, Scenario, clean_blocks
+from brcl.data.channel.system import System
 from brcl.data.config import DataConfig, Source
-from brcl.data.paths import Dropped, PathData, Scenario, clean_blocks
-from brcl.data.scenarios import download_scenario, folder_scenario, named_folder
-from brcl.data.store import FORMAT_VERSION, MANIFEST, Store, open_store, write_store
-from brcl.data.system import System
-from brcl.errors import BRCLError
-from brcl.files import lock_for
-from brcl.settings import to_dict
+from brcl.data.readers.arrays import Names, open_array, split_names
+from brcl.data.readers.bundled import PREFIX, bundled_scenario
+from brcl.data.readers.scenarios import download_scenario, folder_scenario, named_folder
+from brcl.data.stores.store import FORMAT_VERSION, MANIFEST, Store, open_store, write_store
 
 logger = logging.getLogger(__name__)
 
@@ -80,11 +78,6 @@ def open_csi(
     empty = dropped.empty_links + dropped.late_links
     logger.info("%s: %d links kept, %d with no path dropped", scenario.name, len(links), empty)
     return PathData(scenario.name, table, links, scenario.carrier_hz, system)
-
-
-def fingerprint(*facts: object) -> str:
-    """A short hash of JSON-like values, to name a folder by."""
-    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def prepare_source(source: Source, config: DataConfig) -> Store:

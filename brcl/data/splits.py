@@ -1,17 +1,22 @@
 """Training, validation and test samples, drawn by the seed."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 import torch
 
+from brcl._core.errors import BRCLError
+from brcl._core.seeding import stream
+from brcl.data.channel.base import Device
+from brcl.data.channel.selection import Selection
 from brcl.data.config import DataConfig, Source
-from brcl.data.selection import Selection
 from brcl.data.sources import locate, prepare_source
-from brcl.data.store import Store
-from brcl.errors import BRCLError
-from brcl.seeding import stream
+from brcl.data.stores.cache import DescriptorCache
+from brcl.data.stores.statistics import gain_stats
+from brcl.data.stores.store import Store
+from brcl.descriptors import GainStats
 
 logger = logging.getLogger(__name__)
 
@@ -27,6 +32,7 @@ class Splits:
         validation: from the training sources; for watching a run and choosing a recipe.
         test: one set for each test source, or one named ``held_out`` when there is none.
         train_stores, test_stores: the stores behind them.
+        store_root: where what is derived from the stores is kept.
     """
 
     train: Selection
@@ -34,6 +40,16 @@ class Splits:
     test: tuple[Selection, ...]
     train_stores: tuple[Store, ...]
     test_stores: tuple[Store, ...]
+    store_root: Path = field(default_factory=lambda: DataConfig().store_root)
+
+    def gain_stats(self, device: Device = "cpu") -> GainStats:
+        """The gain statistics of the training samples, on the CPU."""
+        return gain_stats(self.train, self.train_stores, self.store_root, device)
+
+    def descriptor_cache(self, config: DataConfig) -> DescriptorCache:
+        """The cache that ``config`` asks for, written now where it is missing."""
+        terms = config.cache_terms if config.cache == "compressed" else None
+        return DescriptorCache(self.train, self.train_stores, terms, config.store_root)
 
 
 def pin_sources(config: DataConfig) -> DataConfig:
@@ -115,4 +131,5 @@ def load_splits(config: DataConfig, seed: int = 0) -> Splits:
         test,
         tuple(train_stores),
         tuple(test_stores),
+        config.store_root,
     )

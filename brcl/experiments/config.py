@@ -4,12 +4,12 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from brcl._core.errors import BRCLError
+from brcl._core.settings import Natural, settings
 from brcl.augment import Augment
 from brcl.data import DataConfig
-from brcl.errors import BRCLError
 from brcl.methods import METHODS
 from brcl.models import ModelConfig
-from brcl.settings import Natural, settings
 from brcl.tasks import EvalConfig
 from brcl.training import TrainConfig
 

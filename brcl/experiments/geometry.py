@@ -4,19 +4,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from brcl._core.csi import as_real, unit_norm
+from brcl._core.seeding import stream
 from brcl.beamforming import dft_codebook, gain_ratios, neighbour_gain_ratio, transfer_regret
-from brcl.csi import as_real, unit_norm
-from brcl.data import CSIData
+from brcl.data.channel.selection import Selection
 from brcl.descriptors import GainStats, beam_response_distance, gram_distance, shape_distance
 from brcl.losses import K, soft_targets
-from brcl.seeding import stream
 
 _SHOWN_BATCH, _SHOWN_K, _BATCH, _REGRET_PAIRS = 32, 8, 256, 2000
-
-
-def draw_samples(data: CSIData, count: int, seed: int) -> Tensor:
-    """At most ``count`` samples, in a random order."""
-    return data[torch.randperm(len(data), generator=stream(seed, "analysis"))[:count]]
 
 
 def random_pairs(samples: int, count: int, seed: int) -> tuple[Tensor, Tensor]:
@@ -77,9 +72,9 @@ def regret_pairs(csi: Tensor, distance: Tensor, codebook: Tensor, seed: int) -> 
     return pd.concat(tables, ignore_index=True)
 
 
-def geometry(data: CSIData, stats: GainStats, count: int, seed: int) -> dict[str, pd.DataFrame]:
+def geometry(data: Selection, stats: GainStats, count: int, seed: int) -> dict[str, pd.DataFrame]:
     """The tables ``transfer``, ``targets``, ``ranks`` and ``regret``, on ``count`` samples."""
-    csi = draw_samples(data, count, seed)
+    csi = data.drawn(count, stream(seed, "analysis"))[:]
     codebook = dft_codebook(data.shape.num_tx, tx_rows=data.tx_rows)
     distance = beam_response_distance(csi, stats)
     return {

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from brcl._core.files import fingerprint
 from brcl.augment import Augment
-from brcl.data.sources import fingerprint
 from brcl.experiments.config import Experiment
 from brcl.methods import METHODS
 from brcl.models import ModelConfig

@@ -8,11 +8,11 @@ import pandas as pd
 import psutil
 import torch
 
-from brcl.errors import BRCLError
+from brcl._core.errors import BRCLError
+from brcl._core.files import atomic, lock_for, read_versioned_json, write_json
+from brcl._core.settings import to_dict
 from brcl.experiments.config import Experiment
-from brcl.files import atomic, lock_for, read_versioned_json, write_json
-from brcl.settings import to_dict
-from brcl.training.run import FREE_KEYS, changed_settings, package_versions
+from brcl.runs.folder import FREE_KEYS, changed_settings, package_versions
 
 FORMAT_VERSION = 1
 MANIFEST, PARTS = "experiment.json", "parts"

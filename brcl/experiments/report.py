@@ -7,11 +7,11 @@ from typing import NamedTuple
 import pandas as pd
 
 from brcl import plots
-from brcl.errors import BRCLError, reading
+from brcl._core.errors import BRCLError, reading
+from brcl._core.files import atomic
 from brcl.experiments.config import Experiment
 from brcl.experiments.plan import ABLATED, ABLATED_METHOD, planned_runs
 from brcl.experiments.record import PARTS, read_manifest, write_table
-from brcl.files import atomic
 from brcl.methods import METHODS
 from brcl.plots.style import headline
 from brcl.tasks.results import merge, read_results

@@ -6,19 +6,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from brcl._core.errors import BRCLError
+from brcl._core.seeding import stream
 from brcl.data import load_splits
-from brcl.data.arrays import ArrayData
-from brcl.embedding import embed_rows
-from brcl.errors import BRCLError
 from brcl.experiments.alignment import alignment
 from brcl.experiments.config import Experiment, Stage
-from brcl.experiments.geometry import draw_samples, geometry
+from brcl.experiments.geometry import geometry
 from brcl.experiments.plan import PlannedRun, planned_runs, run_name
 from brcl.experiments.record import PARTS, claim, write_part
+from brcl.models.embedding import embed_rows
+from brcl.runs.folder import open_run
 from brcl.tasks.base import Task
 from brcl.tasks.benchmark import Benchmark
 from brcl.training.pretraining import pretrain
-from brcl.training.run import open_run
 
 GEOMETRY = "geometry"
 
@@ -44,10 +44,9 @@ def _measure(
     encoder, splits = open_run(run.folder(out)).encoder(), benchmark.splits
     tasks: list[Task] | None = [benchmark.config.beam] if run.variant else None
     results = benchmark.score(encoder, run.method, run.variant, tasks)
-    csi = draw_samples(splits.validation, experiment.analysis_samples, run.seed)
-    drawn = ArrayData("validation", [csi.numpy()])
-    u = embed_rows(encoder, drawn, np.arange(len(csi)), benchmark.device)
-    tables = alignment(csi, u, benchmark.stats, run.seed)
+    drawn = splits.validation.drawn(experiment.analysis_samples, stream(run.seed, "analysis"))
+    u = embed_rows(encoder, drawn, np.arange(len(drawn)), benchmark.device)
+    tables = alignment(drawn[:], u, benchmark.stats, run.seed)
     if run.variant or run.seed != experiment.seeds[0]:
         del tables["pairs"]
     who = {"method": run.method, "variant": run.variant, "seed": run.seed}

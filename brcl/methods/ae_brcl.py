@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
+from brcl._core.errors import BRCLError
 from brcl.descriptors import GainStats
-from brcl.errors import BRCLError
 from brcl.methods.ae import autoencoder_loss
 from brcl.methods.base import Batch
 from brcl.methods.brcl import BRCL

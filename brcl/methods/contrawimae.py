@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
+from brcl._core.errors import BRCLError
 from brcl.augment import add_noise
 from brcl.descriptors import GainStats
 from brcl.distributed import gather_batch
-from brcl.errors import BRCLError
 from brcl.losses import TAU_Z, nt_xent_loss
 from brcl.methods.base import Batch
 from brcl.methods.mae import MAE

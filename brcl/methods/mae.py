@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from brcl._core.errors import BRCLError
 from brcl.descriptors import GainStats
-from brcl.errors import BRCLError
 from brcl.methods.base import Batch, Method
 from brcl.models import Encoder
 from brcl.models.transformer import PatchDecoder, PatchTransformer, take_patches

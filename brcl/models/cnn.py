@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from brcl.csi import Shape
+from brcl._core.csi import Shape
 
 Size = tuple[int, int]
 

@@ -7,14 +7,16 @@ from typing import Literal
 import safetensors.torch
 from torch import Tensor, nn
 
-from brcl.csi import Shape
-from brcl.errors import reading
-from brcl.files import atomic, check_version
+from brcl._core.csi import Shape
+from brcl._core.errors import reading
+from brcl._core.files import atomic, check_version
+from brcl._core.seeding import seeded
+from brcl._core.settings import Count, settings, to_dict
+from brcl.data import CSIData
+from brcl.descriptors import GainStats
 from brcl.models.cnn import CNN
 from brcl.models.transform import InputTransform
 from brcl.models.transformer import PatchTransformer
-from brcl.seeding import seeded
-from brcl.settings import Count, settings, to_dict
 
 FORMAT_VERSION = 1
 _BACKBONES = {"cnn": CNN, "transformer": PatchTransformer}
@@ -84,3 +86,10 @@ class Encoder(nn.Module):
                 encoder = cls(config=ModelConfig(**description.pop("config")), **description)
             encoder.load_state_dict(safetensors.torch.load_file(path), strict=True)
         return encoder.eval()
+
+
+def new_encoder(data: CSIData, model: ModelConfig, architecture: str, stats: GainStats) -> Encoder:
+    """An encoder for ``data``, with weights drawn from torch's global generator."""
+    encoder = Encoder(data.shape, model, architecture, data.tx_rows)
+    encoder.transform.fit(stats)
+    return encoder

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from brcl.csi import Shape
+from brcl._core.csi import Shape
 
 PROJECTION_DIM = 512
 

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from brcl.csi import Shape, as_real, check_csi, full_precision, split_power
+from brcl._core.csi import Shape, as_real, check_csi, full_precision, split_power
+from brcl._core.errors import BRCLError
 from brcl.descriptors import GainStats
-from brcl.errors import BRCLError
 
 _MAX_SIGMAS = 5.0  # keeps a gain far outside the training range from swamping the network
 

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from brcl.files import atomic
+from brcl._core.files import atomic
 
 # Label, colour, marker, line. Controls are grey or black, and their lines are broken.
 _STYLES = {

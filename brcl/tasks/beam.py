@@ -6,18 +6,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from brcl.beamforming import dft_codebook, gain_ratios
-from brcl.data.base import CSIData, Device
-from brcl.settings import Count, Positive, settings
+from brcl._core.settings import Count, Positive, settings
+from brcl.data.channel.base import CSIData, Device
+from brcl.data.channel.beams import all_gain_ratios
 from brcl.tasks.base import Examples, Labels, Score, Task
 
 _CHUNK = 2**16  # rows whose logits exist at once
-
-
-def all_gain_ratios(data: CSIData, oversampling: int, device: Device) -> Tensor:
-    """Each beam's gain over the best beam's for all of ``data``, ``(samples, beams)``."""
-    codebook = dft_codebook(data.shape.num_tx, oversampling, data.tx_rows).to(device)
-    return torch.cat([gain_ratios(csi, codebook).cpu() for csi in data.batches(device=device)])
 
 
 def fit_logistic(layer: nn.Linear, x: Tensor, y: Tensor, l2: float, max_iterations: int) -> None:

@@ -10,18 +10,18 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from brcl._core.devices import pick_device
+from brcl._core.errors import BRCLError
+from brcl._core.seeding import seeded, stream
 from brcl.data import Splits
-from brcl.data.mobility import require_paths
+from brcl.data.channel.mobility import require_paths
 from brcl.descriptors import GainStats
-from brcl.devices import pick_device
-from brcl.errors import BRCLError
 from brcl.models import Encoder, ModelConfig
-from brcl.seeding import seeded, stream
+from brcl.models.encoder import new_encoder
 from brcl.tasks.base import Examples, Task
 from brcl.tasks.config import EvalConfig
 from brcl.tasks.predictor import Features, Predictor, finetune, probe, supervise
 from brcl.tasks.results import FINE_TUNED, FROZEN, POOLED, as_table
-from brcl.training.pretraining import new_encoder
 
 logger = logging.getLogger(__name__)
 
@@ -117,7 +117,7 @@ class Benchmark:
     @cached_property
     def stats(self) -> GainStats:
         """The gain statistics of the training samples."""
-        return GainStats.fit(self.splits.train.batches(device=self.device)).cpu()
+        return self.splits.gain_stats(self.device)
 
     def untrained(self, model: ModelConfig, architecture: str = "cnn") -> Encoder:
         """The encoder that pretraining with this seed starts from."""

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from brcl.settings import Count, Positive, settings
+from brcl._core.settings import Count, Positive, settings
 from brcl.tasks.beam import BeamSelection
 from brcl.tasks.future_beam import FutureBeam
 from brcl.tasks.user_selection import UserSelection

@@ -8,15 +8,15 @@ from pathlib import Path
 import pandas as pd
 from torch import nn
 
+from brcl._core.errors import BRCLError
 from brcl.data import DataConfig, Splits, load_splits
 from brcl.data.splits import pin_sources
-from brcl.embedding import check_fit
-from brcl.errors import BRCLError
 from brcl.models import Encoder, ModelConfig
+from brcl.models.embedding import check_fit
+from brcl.runs.folder import Run, open_run
 from brcl.tasks.benchmark import Benchmark
 from brcl.tasks.config import EvalConfig
 from brcl.tasks.results import merge, read_results, save_results
-from brcl.training.run import Run, open_run
 
 
 def splits_for(run: Run, data: DataConfig, seed: int) -> Splits:

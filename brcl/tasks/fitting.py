@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from brcl.errors import BRCLError
+from brcl._core.errors import BRCLError
+from brcl._core.schedule import rate_factor
 from brcl.tasks.base import Examples, Task
-from brcl.training.config import rate_factor
 
 HEAD_BATCH = 64
 _MIN_STEPS, _MAX_EPOCHS = 100, 60

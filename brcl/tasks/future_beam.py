@@ -8,13 +8,13 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from brcl._core.settings import Count, NonNegative, Positive, settings
 from brcl.augment import Decibels
 from brcl.beamforming import rate_ratio
-from brcl.data.base import CSIData, Device
-from brcl.data.mobility import Snapshots, random_velocities
-from brcl.settings import Count, NonNegative, Positive, settings
+from brcl.data.channel.base import CSIData, Device
+from brcl.data.channel.beams import all_gain_ratios
+from brcl.data.channel.mobility import Snapshots, random_velocities
 from brcl.tasks.base import Examples, Labels, Score, Task
-from brcl.tasks.beam import all_gain_ratios
 from brcl.tasks.fitting import fit_head
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brcl.data.base import CSIData
-from brcl.embedding import embed_rows, frozen, represent
-from brcl.errors import BRCLError
-from brcl.seeding import seeded, stream
+from brcl._core.errors import BRCLError
+from brcl._core.seeding import seeded, stream
+from brcl.data.channel.base import CSIData
+from brcl.models.embedding import embed_rows, frozen, represent
 from brcl.tasks.base import Examples, Task
 from brcl.tasks.config import JointTraining
 from brcl.tasks.fitting import descend

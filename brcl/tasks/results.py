@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from brcl.errors import BRCLError, reading
-from brcl.files import atomic, lock_for
+from brcl._core.errors import BRCLError, reading
+from brcl._core.files import atomic, lock_for
 
 RESULTS = "results.csv"
 FROZEN, FINE_TUNED = "frozen", "fine-tuned"

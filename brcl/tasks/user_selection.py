@@ -9,11 +9,11 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from brcl._core.errors import BRCLError
+from brcl._core.settings import Count, NonNegative, Positive, settings
 from brcl.augment import Decibels
 from brcl.beamforming import effective_channels, rzf_sum_rate, user_correlations
-from brcl.data.base import CSIData, Device, batch_size_for
-from brcl.errors import BRCLError
-from brcl.settings import Count, NonNegative, Positive, settings
+from brcl.data.channel.base import CSIData, Device, batch_size_for
 from brcl.tasks.base import Examples, Labels, Score, Task
 from brcl.tasks.fitting import fit_head
 from brcl.tasks.ranking import auc, spearman, top_ratio, top_recall

@@ -1,4 +1,4 @@
-"""The one pretraining loop, and the run folders that it writes."""
+"""The one pretraining loop."""
 
 from brcl.training.config import TrainConfig
 

@@ -6,13 +6,12 @@ from functools import partial
 import numpy as np
 import torch
 
+from brcl._core.errors import BRCLError
+from brcl._core.seeding import stream
 from brcl.augment import Augment
 from brcl.data import DataConfig, Splits
-from brcl.data.cache import DescriptorCache
-from brcl.data.synthesis import synthesize, turn_arrays
-from brcl.errors import BRCLError
+from brcl.data.channel.synthesis import synthesize, turn_arrays
 from brcl.methods import Batch
-from brcl.seeding import stream
 
 
 class Batches:
@@ -46,7 +45,7 @@ class Batches:
                 "augment.orientation turns the arrays anew at each step, so cached descriptors "
                 "would be wrong. Set data.cache=none or augment.orientation=false."
             )
-        self.cache = None if data.cache == "none" else DescriptorCache(splits, data)
+        self.cache = None if data.cache == "none" else splits.descriptor_cache(data)
         self._epoch, self._order = -1, np.empty(0, np.int64)
 
     def rows(self, step: int) -> np.ndarray:

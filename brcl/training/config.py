@@ -1,11 +1,10 @@
 """Settings of the optimiser, the devices and the logs."""
 
-import math
 from typing import Annotated, Literal
 
 from pydantic import Field
 
-from brcl.settings import Count, NonNegative, Positive, Share, settings
+from brcl._core.settings import Count, NonNegative, Positive, Share, settings
 
 
 @settings
@@ -41,11 +40,3 @@ class TrainConfig:
     validate_every: Count = 100
     checkpoint_every: Count = 100
     tensorboard: bool = False
-
-
-def rate_factor(step: int, steps: int, warmup: float) -> float:
-    """The share of the peak learning rate at ``step``, counted from 0."""
-    rise = round(warmup * steps)
-    if step < rise:
-        return (step + 1) / rise
-    return (1 + math.cos(math.pi * (step - rise) / max(1, steps - rise))) / 2

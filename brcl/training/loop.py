@@ -10,15 +10,16 @@ import torch
 from lightning_fabric import Fabric
 from torch import Tensor, nn
 
+from brcl._core.errors import BRCLError
+from brcl._core.schedule import rate_factor
+from brcl._core.seeding import seeded
 from brcl.data import Splits
-from brcl.errors import BRCLError
-from brcl.memory import keep_freed_memory
 from brcl.methods import Method
-from brcl.seeding import seeded
+from brcl.runs.checkpoint import save_checkpoint
 from brcl.training.batches import Batches
-from brcl.training.checkpoint import Interrupted, deferred_signals, save_checkpoint
-from brcl.training.config import TrainConfig, rate_factor
+from brcl.training.config import TrainConfig
 from brcl.training.monitor import Monitor, validate
+from brcl.training.signals import Interrupted, deferred_signals
 
 
 def make_optimizer(module: nn.Module, config: TrainConfig) -> torch.optim.AdamW:
@@ -39,7 +40,6 @@ class Trainer:
         self, fabric: Fabric, method: Method, batches: Batches, config: TrainConfig
     ) -> None:
         self.fabric, self.method, self.batches, self.config = fabric, method, batches, config
-        keep_freed_memory()
         if config.compile:
             method.encoder.backbone.compile()
         self.model = fabric.setup_module(method)

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from brcl.beamforming import dft_codebook, gain_ratios, neighbour_gain_ratio
+from brcl._core.errors import BRCLError
+from brcl._core.files import atomic
+from brcl._core.seeding import stream
+from brcl.beamforming import neighbour_gain_ratio
 from brcl.data import Splits
-from brcl.data.base import batch_size_for
-from brcl.embedding import frozen
-from brcl.errors import BRCLError
-from brcl.files import atomic
-from brcl.seeding import stream
-from brcl.training.run import LOG, read_log
+from brcl.data.channel.beams import all_gain_ratios
+from brcl.models.embedding import embed_rows
+from brcl.runs.folder import LOG, read_log
 
 logger = logging.getLogger(__name__)
 
@@ -36,18 +36,13 @@ def validate(encoder: nn.Module, splits: Splits, device: torch.device) -> dict[s
     With no validation samples there is no gain ratio, and the rank is that of training samples.
     """
     data = splits.validation if len(splits.validation) > 1 else splits.train
-    rows = torch.randperm(len(data), generator=stream("monitor"))[:_VALIDATION_SAMPLES].numpy()
-    codebook = dft_codebook(data.shape.num_tx, tx_rows=data.tx_rows)
-    size, parts = batch_size_for(data.shape), []
-    with frozen(encoder):
-        for chunk in np.split(rows, range(size, len(rows), size)):
-            csi = data.fetch(chunk, device)
-            parts.append((encoder(csi).float().cpu(), gain_ratios(csi, codebook).cpu()))
-    u, ratios = map(torch.cat, zip(*parts, strict=True))
+    drawn = data.drawn(_VALIDATION_SAMPLES, stream("monitor"))
+    u = embed_rows(encoder, drawn, np.arange(len(drawn)), device, checked=False)
     if not u.isfinite().all():
         return {"effective_rank": float("nan")}
     scores = {"effective_rank": effective_rank(u)}
     if data is splits.validation:
+        ratios = all_gain_ratios(drawn, 1, device)
         transfer = neighbour_gain_ratio(torch.cdist(u, u), ratios)
         scores["validation_gain_ratio"] = transfer.mean().item()
     return scores

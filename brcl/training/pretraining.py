@@ -7,26 +7,28 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
+import torch
 from filelock import FileLock, Timeout
 from lightning_fabric import Fabric
 from lightning_fabric.plugins.environments import LightningEnvironment
 
+from brcl._core.devices import pick_device
+from brcl._core.errors import BRCLError
+from brcl._core.seeding import seeded
+from brcl._core.settings import to_dict
 from brcl.augment import Augment
-from brcl.data import CSIData, DataConfig, Splits, load_splits
+from brcl.data import DataConfig, Splits, load_splits
 from brcl.data.splits import pin_sources
 from brcl.descriptors import GainStats
-from brcl.devices import pick_device
-from brcl.errors import BRCLError
 from brcl.methods import METHODS, Method
-from brcl.models import Encoder, ModelConfig
-from brcl.seeding import seeded
-from brcl.settings import to_dict
+from brcl.models import ModelConfig
+from brcl.models.encoder import new_encoder
+from brcl.runs.checkpoint import load_checkpoint
+from brcl.runs.folder import ENCODER, Run, check_folder, describe_run, open_run, start_run
 from brcl.training.batches import Batches
-from brcl.training.checkpoint import load_checkpoint
 from brcl.training.config import TrainConfig
 from brcl.training.loop import Trainer
 from brcl.training.monitor import require_tensorboard
-from brcl.training.run import ENCODER, Run, check_folder, describe_run, open_run, start_run
 
 logger = logging.getLogger(__name__)
 
@@ -39,13 +41,6 @@ def _method_class(method: str | type[Method]) -> type[Method]:
             "brcl.methods.Method."
         )
     return kind
-
-
-def new_encoder(data: CSIData, model: ModelConfig, architecture: str, stats: GainStats) -> Encoder:
-    """An encoder for ``data``, with weights drawn from torch's global generator."""
-    encoder = Encoder(data.shape, model, architecture, data.tx_rows)
-    encoder.transform.fit(stats)
-    return encoder
 
 
 def build_method(
@@ -89,6 +84,18 @@ def _make_fabric(train: TrainConfig) -> Fabric:
             f"Cannot start with devices={train.devices}, num_nodes={train.num_nodes}: {error}"
         ) from error
     return fabric
+
+
+@contextmanager
+def _launched(fabric: Fabric) -> Iterator[None]:
+    """Start any further processes. Fabric shares the threads out among them, until the end."""
+    threads = torch.get_num_threads()
+    try:
+        fabric.launch()
+        yield
+    finally:
+        if torch.get_num_threads() != threads:
+            torch.set_num_threads(threads)
 
 
 @contextmanager
@@ -156,15 +163,11 @@ def pretrain(
         splits, data, augment, train.batch_size, seed, train.devices * train.num_nodes
     )
     checkpoint = load_checkpoint(folder)
-    if checkpoint:
-        stats = GainStats(**checkpoint["stats"])
-    else:
-        stats = GainStats.fit(splits.train.batches(device=fabric.device)).cpu()
+    stats = GainStats(**checkpoint["stats"]) if checkpoint else splits.gain_stats(fabric.device)
     module = build_method(kind, settings, splits, model, stats, seed)
     size = sum(p.numel() for p in module.encoder.parameters())
 
-    fabric.launch()
-    with _claim(folder, manifest) if fabric.is_global_zero else nullcontext():
+    with _launched(fabric), _claim(folder, manifest) if fabric.is_global_zero else nullcontext():
         trainer = Trainer(fabric, module, batches, train)
         trainer.parts["stats"] = stats
         for key, part in trainer.parts.items():

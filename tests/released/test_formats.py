@@ -12,7 +12,6 @@ import torch
 import brcl
 from brcl.augment import Augment
 from brcl.data import DataConfig, load_splits, open_csi
-from brcl.data.cache import DescriptorCache
 from brcl.experiments import Experiment, collect, load_tables, reproduce
 from brcl.tasks import EvalConfig
 from brcl.training import TrainConfig
@@ -65,7 +64,7 @@ def test_a_descriptor_cache_is_found_and_read(expected, name, kind):
         [store_of(name)], system=SMALL_SYSTEM, cache=kind, cache_terms=2, store_dir="stores"
     )
     splits = load_splits(config)
-    found = DescriptorCache(splits, config).fetch(np.arange(len(splits.train)))
+    found = splits.descriptor_cache(config).fetch(np.arange(len(splits.train)))
     assert set(Path("stores").glob("descriptors-*")) == caches
     assert torch.equal(found.shape, expected[f"{name} {kind} shape"])
     assert torch.equal(found.log_gain, expected[f"{name} {kind} log_gain"])

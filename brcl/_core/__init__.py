@@ -1,0 +1,1 @@
+"""What serves every other part. None of it is public."""

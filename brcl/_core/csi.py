@@ -1,0 +1,83 @@
+"""The CSI tensor convention: complex, ``(samples, subcarriers, rx, tx)``, in any unit."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from brcl._core.errors import BRCLError
+
+
+class Shape(NamedTuple):
+    """The shape of one CSI sample."""
+
+    num_subcarriers: int
+    num_rx: int
+    num_tx: int
+
+    def __str__(self) -> str:
+        return f"(subcarriers, rx, tx) = {tuple(self)}"
+
+
+def check_csi(csi: Tensor) -> None:
+    """Refuse anything but a complex tensor with the four CSI axes."""
+    if not isinstance(csi, Tensor):
+        raise BRCLError(f"CSI must be a torch tensor, not {type(csi).__name__}.")
+    if csi.ndim != 4 or not csi.is_complex() or 0 in csi.shape[1:]:
+        raise BRCLError(
+            "CSI must be complex with the axes (samples, subcarriers, rx, tx); got "
+            f"{csi.dtype} of shape {tuple(csi.shape)}. Keep absent axes at length 1."
+        )
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """A context in which autocast is off on ``device``."""
+    if torch.amp.is_autocast_available(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+def as_real(csi: Tensor) -> Tensor:
+    """A view with real and imaginary parts on a last axis, in float32 or better."""
+    parts = torch.view_as_real(csi.resolve_conj())
+    return parts.to(torch.promote_types(parts.dtype, torch.float32))
+
+
+def split_power(csi: Tensor, start_dim: int) -> tuple[Tensor, Tensor, Tensor]:
+    """:func:`unit_norm` less its last pass, for callers that rescale anyway or need only the power.
+
+    Entries are divided by their peak before they are squared, since the square of a weak
+    channel in a small unit underflows float32.
+
+    Returns:
+        ``csi`` over its peak; the factor that brings that to unit norm; and the log power. The
+        last two have the shape ``csi.shape[:start_dim]``.
+    """
+    flat = as_real(csi).flatten(start_dim)
+    values = flat.detach()
+    peak = torch.maximum(values.amax(-1), -values.amin(-1))
+    flat = flat / torch.where(peak == 0, 1, peak)[..., None]
+    norm = torch.linalg.vector_norm(flat, dim=-1)  # 0, or 1 and more
+    bounded = torch.view_as_complex(flat.reshape(*csi.shape, 2))
+    return bounded, 1 / norm.clamp_min(0.5), 2 * (peak.log() + norm.log())
+
+
+def unit_norm(csi: Tensor, start_dim: int) -> tuple[Tensor, Tensor]:
+    """Split ``csi`` into direction and power over the axes from ``start_dim`` on, in any unit.
+
+    Returns:
+        ``csi`` at unit Frobenius norm (zero where it is zero), and the natural logarithm of the
+        squared norm (``-inf`` where it is zero), of shape ``csi.shape[:start_dim]``.
+    """
+    bounded, factor, log_power = split_power(csi, start_dim)
+    parts = torch.view_as_real(bounded)
+    factor = factor.reshape(factor.shape + (1,) * (parts.ndim - factor.ndim))
+    unit = parts * factor if parts.requires_grad else parts.mul_(factor)
+    return torch.view_as_complex(unit), log_power
+
+
+def usable(csi: Tensor) -> tuple[Tensor, Tensor]:
+    """Per sample: whether every entry is finite, and whether any entry is not zero."""
+    peak = as_real(csi).flatten(1).abs().amax(1)
+    return peak.isfinite(), peak != 0

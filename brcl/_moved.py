@@ -1,0 +1,49 @@
+"""Modules of an earlier release that now lie elsewhere, for imports and pickles that name them."""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+# A released module, and the modules that hold its names now.
+MOVED = {
+    "csi": "_core.csi _core.devices",
+    "devices": "_core.devices",
+    "embedding": "models.embedding",
+    "errors": "_core.errors",
+    "export": "runs.representations",
+    "files": "_core.files",
+    "memory": "cli.memory",
+    "seeding": "_core.seeding",
+    "settings": "_core.settings",
+    "data.arrays": "data.readers.arrays",
+    "data.base": "data.channel.base",
+    "data.bundled": "data.readers.bundled",
+    "data.cache": "data.stores.cache",
+    "data.mobility": "data.channel.mobility",
+    "data.paths": "data.channel.paths",
+    "data.selection": "data.channel.selection",
+    "data.store": "data.stores.store",
+    "data.synthesis": "data.channel.synthesis",
+    "data.system": "data.channel.system",
+    "training.checkpoint": "runs.checkpoint training.signals",
+    "training.run": "runs.folder",
+}
+
+
+class _Forward(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        # Tools that scan sys.modules ask for names like __file__, which must import nothing.
+        homes = "" if name.startswith("__") else MOVED[self.__name__.removeprefix("brcl.")]
+        for home in homes.split():
+            if hasattr(module := import_module(f"brcl.{home}"), name):
+                return getattr(module, name)
+        raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+
+
+def register() -> None:
+    """Make the old names importable. Nothing is loaded until one is used."""
+    for name in MOVED:
+        module = sys.modules.setdefault(f"brcl.{name}", _Forward(f"brcl.{name}"))
+        if "." not in name:
+            setattr(sys.modules["brcl"], name, module)

@@ -1,0 +1,82 @@
+"""The interface that every source of CSI offers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brcl._core.csi import Shape
+from brcl._core.errors import BRCLError
+from brcl.data.channel.system import System
+
+Device = torch.device | str
+Index = int | slice | Sequence[int] | np.ndarray | Tensor
+
+_BATCH_ENTRIES = 2**20
+
+
+def batch_size_for(shape: Sequence[int]) -> int:
+    """Samples in a streamed batch: 256 in the paper's system, fewer when they are larger."""
+    return max(1, min(1024, _BATCH_ENTRIES // math.prod(shape)))
+
+
+class CSIData(ABC):
+    """A sequence of CSI samples, read or synthesised only when indexed.
+
+    ``data[index]`` is a complex64 tensor ``(samples, subcarriers, rx, tx)``.
+
+    Attributes:
+        name: what results and messages call this data.
+        shape: the shape of one sample.
+        tx_rows: rows of the transmit array, which the beam codebook follows.
+        system: the system in which path data is synthesised; None for arrays.
+    """
+
+    name: str
+    shape: Shape
+    tx_rows: int = 1
+    system: System | None = None
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def fetch(self, rows: np.ndarray, device: Device = "cpu") -> Tensor:
+        """The samples at ``rows``, which are in range and not negative, on ``device``."""
+
+    @property
+    def stations(self) -> np.ndarray:
+        """The base station of each sample. Array data counts as one station."""
+        return np.zeros(len(self), np.int64)
+
+    def paths(self, rows: np.ndarray) -> np.ndarray:
+        """The paths of the samples at ``rows``, laid out as ``synthesize`` takes them."""
+        raise BRCLError(f"{self.name} holds channel matrices, not paths.")
+
+    def __getitem__(self, index: Index) -> Tensor:
+        count = len(self)
+        if isinstance(index, slice):
+            return self.fetch(np.arange(*index.indices(count)))
+        rows = np.asarray(index.cpu() if isinstance(index, Tensor) else index)
+        if rows.dtype == bool and rows.shape == (count,):
+            rows = np.flatnonzero(rows)
+        if rows.ndim > 1 or (rows.size and rows.dtype.kind not in "iu"):
+            raise IndexError("Index CSI data by an integer, a slice, a mask or a list of integers.")
+        flat = rows.astype(np.int64).reshape(-1)
+        outside = flat[(flat < -count) | (flat >= count)]
+        if outside.size:
+            raise IndexError(f"Index {outside[0]} is outside the {count:,} samples of {self.name}.")
+        csi = self.fetch(flat % count)
+        return csi if rows.ndim else csi[0]
+
+    def batches(self, size: int | None = None, device: Device = "cpu") -> Iterator[Tensor]:
+        """All samples in order, ``size`` at a time."""
+        size = size or batch_size_for(self.shape)
+        for start in range(0, len(self), size):
+            yield self.fetch(np.arange(start, min(start + size, len(self))), device)
+
+    def __repr__(self) -> str:
+        return f"<{self.name}: {len(self):,} samples of {self.shape}>"

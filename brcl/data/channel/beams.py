@@ -1,0 +1,13 @@
+"""The beam gains of a whole source."""
+
+import torch
+from torch import Tensor
+
+from brcl.beamforming import dft_codebook, gain_ratios
+from brcl.data.channel.base import CSIData, Device
+
+
+def all_gain_ratios(data: CSIData, oversampling: int, device: Device) -> Tensor:
+    """Each beam's gain over the best beam's for all of ``data``, ``(samples, beams)``."""
+    codebook = dft_codebook(data.shape.num_tx, oversampling, data.tx_rows).to(device)
+    return torch.cat([gain_ratios(csi, codebook).cpu() for csi in data.batches(device=device)])

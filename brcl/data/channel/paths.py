@@ -1,0 +1,149 @@
+"""Path tables: what readers produce, how it is cleaned, and the data that it becomes."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brcl._core.errors import BRCLError, list_indices
+from brcl.data.channel.base import CSIData, Device
+from brcl.data.channel.synthesis import AMPLITUDE, CARRIER_HZ, DELAY_S, PHASE, synthesize
+from brcl.data.channel.system import System
+
+NUM_STORED_COLUMNS = CARRIER_HZ  # the carrier is stored once for a scenario
+LINK = np.dtype([("num_paths", "<i4"), ("station", "<i4"), ("user", "<i4")])
+
+
+class Rays(NamedTuple):
+    """Users of one base station, as a reader found them.
+
+    Attributes:
+        values: ``(users, paths, 7)``: power (dB), phase, delay (s), departure zenith and azimuth,
+            arrival zenith and azimuth; angles in degrees. NaN power marks an absent path.
+        station: the base station's number in its scenario.
+        first_user: the number of the first of these users.
+    """
+
+    values: np.ndarray
+    station: int
+    first_user: int = 0
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A ray-traced scenario on disk. ``rays`` reads it block by block, once."""
+
+    name: str
+    carrier_hz: float
+    files: list[Path]
+    rays: Iterator[Rays]
+
+
+@dataclass
+class Dropped:
+    """Counts of what cleaning removed."""
+
+    empty_links: int = 0
+    late_paths: int = 0
+    late_links: int = 0
+
+
+def _clean(name: str, rays: Rays, system: System, dropped: Dropped) -> tuple[np.ndarray, ...]:
+    power_db = rays.values[..., 0]
+    present = ~(np.isnan(power_db) | np.isneginf(power_db))
+    broken = np.flatnonzero((present & ~np.isfinite(rays.values).all(-1)).any(1))
+    if broken.size:
+        raise BRCLError(
+            f"{name}: users {list_indices((broken + rays.first_user).tolist())} of base station "
+            f"{rays.station} have a path with a power but NaN or infinity elsewhere. The matrices "
+            "do not belong together; convert or download the scenario again."
+        )
+    if present.shape[1] > system.max_paths:
+        order = np.argsort(np.where(present, -power_db, np.inf), axis=1, kind="stable")
+        np.put_along_axis(present, order[:, system.max_paths :], False, axis=1)
+    late = present & (rays.values[..., DELAY_S] >= 1 / system.subcarrier_spacing_hz)
+    kept = present & ~late
+    count = kept.sum(1)
+    dropped.empty_links += int((~present.any(1)).sum())
+    dropped.late_paths += int(late.sum())
+    dropped.late_links += int((late.any(1) & (count == 0)).sum())
+
+    table = rays.values[kept].astype(np.float64)
+    table[:, AMPLITUDE] = 10 ** (table[:, 0] / 20)
+    angles = [PHASE, *range(DELAY_S + 1, NUM_STORED_COLUMNS)]
+    table[:, angles] = np.radians(table[:, angles])
+    users = np.flatnonzero(count)
+    links = np.empty(len(users), LINK)
+    links["num_paths"], links["station"] = count[users], rays.station
+    links["user"] = users + rays.first_user
+    return table.astype("<f4"), links
+
+
+def clean_blocks(
+    scenario: Scenario, system: System, dropped: Dropped
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Blocks of (path rows, links), less links with no path and paths later than one symbol."""
+    total = 0
+    for rays in scenario.rays:
+        table, links = _clean(scenario.name, rays, system, dropped)
+        total += len(links)
+        if len(links):
+            yield table, links
+    symbol = f"one OFDM symbol ({1e6 / system.subcarrier_spacing_hz:.3g} us)"
+    if total == 0:
+        cause = (
+            f"arrives within {symbol}. Lower subcarrier_spacing_hz" if dropped.late_paths else ""
+        )
+        raise BRCLError(
+            f"{scenario.name}: none of its {dropped.empty_links + dropped.late_links:,} links has "
+            f"a path{' that ' + cause if cause else '. Check the ray tracing, or leave it out'}."
+        )
+    if dropped.late_paths:
+        warnings.warn(
+            f"{scenario.name}: dropped {dropped.late_paths:,} paths later than {symbol}, and "
+            f"{dropped.late_links:,} links left empty by that.",
+            stacklevel=2,
+        )
+
+
+class PathData(CSIData):
+    """Links whose channels are synthesised from a table with one row for each path.
+
+    Attributes:
+        links: one record for each sample: ``num_paths``, ``station`` and ``user``.
+    """
+
+    system: System
+
+    def __init__(
+        self, name: str, table: np.ndarray, links: np.ndarray, carrier_hz: float, system: System
+    ) -> None:
+        self.name, self.system, self.carrier_hz = name, system, carrier_hz
+        self.shape, self.tx_rows = system.shape, system.tx_rows
+        self.table, self.links = table, links
+        self._starts = np.concatenate([[0], np.cumsum(links["num_paths"], dtype=np.int64)])
+
+    def __len__(self) -> int:
+        return len(self.links)
+
+    @property
+    def stations(self) -> np.ndarray:
+        return self.links["station"].astype(np.int64)
+
+    def paths(self, rows: np.ndarray) -> np.ndarray:
+        start = self._starts[rows, None]
+        count = self._starts[rows + 1, None] - start
+        slot = np.arange(count.max(initial=1))
+        batch = np.empty((len(rows), len(slot), NUM_STORED_COLUMNS + 1), np.float32)
+        batch[..., :CARRIER_HZ] = self.table.take(start + np.minimum(slot, count - 1), axis=0)
+        batch[..., AMPLITUDE] *= slot < count
+        batch[..., CARRIER_HZ] = self.carrier_hz
+        return batch
+
+    def fetch(self, rows: np.ndarray, device: Device = "cpu") -> Tensor:
+        return synthesize(torch.from_numpy(self.paths(rows)).to(device), self.system)

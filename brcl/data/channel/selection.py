@@ -1,0 +1,68 @@
+"""Chosen samples of several sources, seen as one."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from brcl.data.channel.base import CSIData, Device
+from brcl.data.channel.synthesis import synthesize
+
+
+class Selection(CSIData):
+    """The samples at ``rows`` of the concatenation of ``parts``, which share one sample shape."""
+
+    def __init__(self, name: str, parts: Sequence[CSIData], rows: np.ndarray) -> None:
+        self.name, self.parts, self.rows = name, parts, rows
+        self.shape, self.tx_rows = parts[0].shape, parts[0].tx_rows
+        self.system = parts[0].system if len({part.system for part in parts}) == 1 else None
+        self._starts = np.cumsum([0, *map(len, parts)])
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def drawn(self, count: int, generator: torch.Generator) -> "Selection":
+        """At most ``count`` of these samples, in a random order."""
+        order = torch.randperm(len(self), generator=generator)[:count].numpy()
+        return Selection(self.name, self.parts, self.rows[order])
+
+    def by_part(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """For each part met: its number, the positions in ``rows``, and its own rows."""
+        joined = self.rows[rows]
+        owner = np.searchsorted(self._starts, joined, side="right") - 1
+        for part in np.unique(owner):
+            where = np.flatnonzero(owner == part)
+            yield int(part), where, joined[where] - self._starts[part]
+
+    def collect(
+        self, rows: np.ndarray, shape: Sequence[int], read: Callable[[int, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Assemble real records of ``shape`` from ``read(part number, rows of that part)``."""
+        records = np.empty((len(rows), *shape), np.float32)
+        for part, where, own in self.by_part(rows):
+            records[where] = read(part, own)
+        return records
+
+    @cached_property
+    def stations(self) -> np.ndarray:
+        # The part's number goes in the high bits, so that no two sources share a station.
+        joined = [part.stations + (i << 32) for i, part in enumerate(self.parts)]
+        return np.concatenate(joined)[self.rows]
+
+    def paths(self, rows: np.ndarray) -> np.ndarray:
+        blocks = [(where, self.parts[i].paths(own)) for i, where, own in self.by_part(rows)]
+        longest = max((block.shape[1] for _, block in blocks), default=1)
+        batch = np.zeros((len(rows), longest, 8), np.float32)
+        for where, block in blocks:
+            batch[where, : block.shape[1]] = block
+        return batch
+
+    def fetch(self, rows: np.ndarray, device: Device = "cpu") -> Tensor:
+        if self.system is not None:
+            return synthesize(torch.from_numpy(self.paths(rows)).to(device), self.system)
+        csi = torch.empty(len(rows), *self.shape, dtype=torch.complex64, device=device)
+        for part, where, own in self.by_part(rows):
+            csi[torch.from_numpy(where).to(device)] = self.parts[part].fetch(own, device)
+        return csi

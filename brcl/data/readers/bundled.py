@@ -1,0 +1,47 @@
+"""The four ray-traced cities that ship in the package; see ``cities/NOTICE``."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from brcl._core.errors import BRCLError
+from brcl._core.files import check_version
+from brcl.data.channel.paths import Rays, Scenario
+
+PREFIX = "bundled/"
+TRAIN_CITIES = ("bundled/munich", "bundled/etoile", "bundled/florence")
+TEST_CITY = "bundled/san_francisco"
+
+_FOLDER = Path(__file__).parents[1] / "cities"
+_COLUMNS = (
+    "power_db",
+    "phase_deg",
+    "delay_s",
+    "aod_zenith_deg",
+    "aod_azimuth_deg",
+    "aoa_zenith_deg",
+    "aoa_azimuth_deg",
+)
+
+
+def _rays(path: Path) -> Iterator[Rays]:
+    with np.load(path) as city:
+        # All columns but the delay are stored as integer hundredths.
+        table = np.stack([city[c] / (1 if c == "delay_s" else 100) for c in _COLUMNS], -1)
+        count, stations = city["num_paths"], city["station"]
+    values = np.full((len(count), count.max(), len(_COLUMNS)), np.nan)
+    values[np.arange(count.max()) < count[:, None]] = table
+    for station in np.unique(stations):
+        yield Rays(values[stations == station], int(station))
+
+
+def bundled_scenario(source: str) -> Scenario:
+    """The city named like ``bundled/munich``."""
+    cities = (*TRAIN_CITIES, TEST_CITY)
+    if source not in cities:
+        raise BRCLError(f"There is no {source}. The bundled cities are {', '.join(cities)}.")
+    path = _FOLDER / f"{source.removeprefix(PREFIX)}.npz"
+    with np.load(path) as city:
+        check_version(int(city["format_version"]), 1, path)
+        return Scenario(path.stem, float(city["carrier_hz"]), [path], _rays(path))

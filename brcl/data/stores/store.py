@@ -1,0 +1,220 @@
+"""Prepared stores: a folder with ``store.json`` and flat little-endian files to memory-map.
+
+Path data has ``paths.bin`` and ``links.bin``. Array data has ``csi.bin`` and ``rows.bin``, the row
+of the source that each sample came from.
+"""
+
+import hashlib
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from brcl._core.csi import unit_norm, usable
+from brcl._core.errors import BRCLError, list_indices, reading
+from brcl._core.files import (
+    atomic,
+    fingerprint,
+    format_bytes,
+    read_versioned_json,
+    require_disk,
+    write_json,
+)
+from brcl._core.settings import to_dict
+from brcl.data.channel.base import CSIData
+from brcl.data.channel.paths import (
+    LINK,
+    NUM_STORED_COLUMNS,
+    Dropped,
+    PathData,
+    Rays,
+    Scenario,
+    clean_blocks,
+)
+from brcl.data.channel.synthesis import AMPLITUDE, DELAY_S
+from brcl.data.channel.system import System
+from brcl.data.readers.arrays import ArrayData
+
+FORMAT_VERSION = 1
+MANIFEST = "store.json"
+
+
+def map_file(path: Path, dtype: Any, shape: Sequence[int]) -> np.ndarray:
+    """Memory-map a flat file, after checking that all of it is there."""
+    expected = math.prod(shape) * np.dtype(dtype).itemsize
+    found = path.stat().st_size if path.is_file() else 0
+    if found != expected:
+        raise BRCLError(
+            f"{path} has {found:,} bytes in place of {expected:,}. Delete {path.parent} and "
+            "prepare the data again."
+        )
+    return np.asarray(np.memmap(path, dtype, "r", shape=tuple(shape)))
+
+
+def _write_paths(folder: Path, scenario: Scenario, system: System) -> dict[str, Any]:
+    dropped, digest, identity = Dropped(), hashlib.sha256(), hashlib.sha256()
+    num_links = num_paths = 0
+    weakest, strongest = math.inf, -math.inf
+
+    def identified(rays: Rays) -> Rays:  # before cleaning, whose result depends on the system
+        present = np.isfinite(rays.values[..., 0])
+        identity.update(rays.values[..., DELAY_S][present].astype("<f4").tobytes())
+        return rays
+
+    scenario = replace(scenario, rays=map(identified, scenario.rays))
+    with (
+        (folder / "paths.bin").open("wb") as paths_file,
+        (folder / "links.bin").open("wb") as links_file,
+        tqdm(desc=scenario.name, unit=" links", leave=False, disable=None) as progress,
+    ):
+        for table, links in clean_blocks(scenario, system, dropped):
+            require_disk(folder, table.nbytes + links.nbytes, f"The store of {scenario.name}")
+            paths_file.write(table.tobytes())
+            links_file.write(links.tobytes())
+            digest.update(table.tobytes())
+            starts = np.cumsum(links["num_paths"]) - links["num_paths"]
+            power = np.add.reduceat(table[:, AMPLITUDE].astype(np.float64) ** 2, starts)
+            gain_db = 10 * np.log10(power.clip(1e-300))
+            weakest, strongest = min(weakest, gain_db.min()), max(strongest, gain_db.max())
+            num_links, num_paths = num_links + len(links), num_paths + len(table)
+            progress.update(len(links))
+    return {
+        "kind": "paths",
+        "num_links": num_links,
+        "num_paths": num_paths,
+        "dropped": asdict(dropped),
+        "gain_range_db": [float(weakest), float(strongest)],
+        "carrier_hz": scenario.carrier_hz,
+        "system": to_dict(system),
+        "digest": digest.hexdigest(),
+        "identity": identity.hexdigest(),
+    }
+
+
+def warn_unusable(name: str, broken: list[int], zero: list[int], fate: str) -> None:
+    """Name the samples that are not finite and those that are all zero."""
+    for rows, fault in ((broken, "hold NaN or infinity"), (zero, "are all zero")):
+        if rows:
+            warnings.warn(f"{name}: samples {list_indices(rows)} {fault}; {fate}.", stacklevel=2)
+
+
+def _write_array(folder: Path, data: CSIData) -> dict[str, Any]:
+    entries = math.prod(data.shape)
+    require_disk(folder, len(data) * (8 * entries + 8), f"The store of {data.name}")
+    digest, seen = hashlib.sha256(), 0
+    broken: list[int] = []
+    zero: list[int] = []
+    weakest, strongest = math.inf, -math.inf
+    with (
+        (folder / "csi.bin").open("wb") as csi_file,
+        (folder / "rows.bin").open("wb") as rows_file,
+        tqdm(desc=data.name, total=len(data), leave=False, disable=None) as progress,
+    ):
+        for csi in data.batches():
+            finite, live = (mask.numpy() for mask in usable(csi))
+            rows = np.arange(seen, seen + len(csi), dtype="<i8")
+            broken += rows[~finite].tolist()
+            zero += rows[~live].tolist()
+            seen += len(csi)
+            progress.update(len(csi))
+            if not (keep := finite & live).any():
+                continue
+            block = csi[keep].numpy().astype("<c8", copy=False).tobytes()
+            csi_file.write(block)
+            digest.update(block)
+            rows_file.write(rows[keep].tobytes())
+            gain_db = (unit_norm(csi[keep], 1)[1] - math.log(entries)) * (10 / math.log(10))
+            weakest = min(weakest, gain_db.min().item())
+            strongest = max(strongest, gain_db.max().item())
+    if len(broken) + len(zero) == seen:
+        raise BRCLError(
+            f"{data.name} has no usable sample: {len(broken):,} hold NaN or infinity and "
+            f"{len(zero):,} are all zero. Check the key, and the program that wrote it."
+        )
+    warn_unusable(data.name, broken, zero, "they are left out")
+    return {
+        "kind": "array",
+        "num_links": seen - len(broken) - len(zero),
+        "dropped": {"empty_links": len(zero), "broken_links": len(broken)},
+        "gain_range_db": [weakest, strongest],
+        "shape": list(data.shape),
+        "tx_rows": data.tx_rows,
+        "digest": digest.hexdigest(),
+        "identity": digest.hexdigest(),
+    }
+
+
+def write_store(folder: Path, content: Scenario | CSIData, system: System) -> None:
+    """Write a scenario or array data as a store, atomically, a block at a time."""
+    with atomic(folder) as scratch:
+        scratch.mkdir()
+        if isinstance(content, Scenario):
+            facts = _write_paths(scratch, content, system)
+        else:
+            facts = _write_array(scratch, content)
+        manifest = {"format_version": FORMAT_VERSION, "name": content.name, **facts}
+        write_json(scratch / MANIFEST, manifest)
+
+
+@dataclass(frozen=True)
+class Store:
+    """An open store.
+
+    Attributes:
+        folder: where it is.
+        manifest: its ``store.json``. ``digest`` hashes the content; ``identity`` hashes only what
+            no file format or system changes, and so recognises one city under two names.
+        data: its samples.
+    """
+
+    folder: Path
+    manifest: dict[str, Any]
+    data: CSIData
+
+    def key(self, version: int, *settings: object) -> str:
+        """Names what is derived from these samples, wherever the store lies."""
+        system = self.data.system and to_dict(self.data.system)
+        facts = self.manifest["digest"], len(self.data), self.data.shape, system
+        return fingerprint(version, *facts, *settings)
+
+    def source_rows(self) -> np.ndarray:
+        """For array data: the row of the source that each sample came from."""
+        return map_file(self.folder / "rows.bin", "<i8", [len(self.data)])
+
+    def summary(self) -> str:
+        """One line: links kept and dropped, paths, gain range and size on disk."""
+        facts = self.manifest
+        dropped = sum(n for kind, n in facts["dropped"].items() if kind.endswith("links"))
+        paths = f"{facts['num_paths']:,} paths, " if "num_paths" in facts else ""
+        size = sum(path.stat().st_size for path in self.folder.glob("*.bin"))
+        low, high = facts["gain_range_db"]
+        return (
+            f"{facts['name']}: {facts['num_links']:,} links kept, {dropped:,} dropped, {paths}"
+            f"gain {low:.0f} to {high:.0f} dB, {format_bytes(size)} in {self.folder}"
+        )
+
+
+def open_store(folder: Path, system: System | None = None) -> Store:
+    """Open a store. Path data is synthesised in ``system``, by default the one it was made for."""
+    facts = read_versioned_json(folder / MANIFEST, FORMAT_VERSION)
+    with reading(folder / MANIFEST, f"Delete {folder} and prepare the data again."):
+        name, count = facts["name"], facts["num_links"]
+        if facts["kind"] == "array":
+            csi = map_file(folder / "csi.bin", "<c8", [count, *facts["shape"]])
+            return Store(folder, facts, ArrayData(name, [csi], tx_rows=facts["tx_rows"]))
+        stored = System(**facts["system"])
+        table = map_file(folder / "paths.bin", "<f4", [facts["num_paths"], NUM_STORED_COLUMNS])
+        links = map_file(folder / "links.bin", LINK, [count])
+        system = system or stored
+        cut = {"max_paths": stored.max_paths, "subcarrier_spacing_hz": stored.subcarrier_spacing_hz}
+        if replace(system, **cut) != system:  # type: ignore[arg-type]
+            raise BRCLError(
+                f"{folder} was prepared with {cut}, which decided the paths that it holds. Use "
+                "those settings, or prepare the scenario again."
+            )
+        return Store(folder, facts, PathData(name, table, links, facts["carrier_hz"], system))

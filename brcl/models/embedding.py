@@ -1,0 +1,76 @@
+"""Representations from a frozen encoder, streamed."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from brcl._core.errors import BRCLError
+from brcl.data.channel.base import CSIData, Device, batch_size_for
+from brcl.models import Encoder
+
+
+@contextmanager
+def frozen(encoder: nn.Module) -> Iterator[None]:
+    """Eval mode without gradients. Each submodule gets its own mode back afterwards."""
+    modes = [(module, module.training) for module in encoder.modules()]
+    encoder.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for module, training in modes:
+            module.training = training
+
+
+def check_fit(encoder: Encoder, data: CSIData) -> None:
+    """Refuse data of another shape than the encoder's, and warn of data in another unit."""
+    encoder.transform.check_shape(data.shape)
+    rows = np.linspace(0, len(data) - 1, min(64, batch_size_for(data.shape))).astype(np.int64)
+    gain = encoder.transform(data.fetch(rows, encoder.transform.gain_mean.device))[1]
+    if gain.nanmedian().abs() > 3:
+        warnings.warn(
+            f"The gains of {data.name} lie over 3 standard deviations from those that the encoder "
+            "was trained on, and the gain is one of its inputs. If this CSI is normalised or in "
+            "another unit, scale it to the training data, or pretrain on data like it.",
+            stacklevel=2,
+        )
+
+
+def represent(encoder: nn.Module, csi: Tensor) -> Tensor:
+    """``encoder(csi)`` as float32, after checking that it is one real vector for each sample."""
+    u = encoder(csi)
+    if not isinstance(u, Tensor) or u.ndim != 2 or len(u) != len(csi) or u.is_complex():
+        found = f"{u.dtype} {tuple(u.shape)}" if isinstance(u, Tensor) else type(u).__name__
+        raise BRCLError(
+            f"The encoder must map CSI {tuple(csi.shape)} to a real tensor ({len(csi)}, dim), but "
+            f"it returned {found}. Wrap it in a module that pools or flattens its output."
+        )
+    return u.float()
+
+
+def embed_rows(
+    encoder: nn.Module, data: CSIData, rows: np.ndarray, device: Device, checked: bool = True
+) -> Tensor:
+    """The representations of the samples at ``rows``, on the CPU. CSI is held a batch at a time.
+
+    With ``checked``, values that are not finite are an error.
+    """
+    size, result = batch_size_for(data.shape), torch.empty(0, 0)
+    starts = tqdm(range(0, len(rows), size), f"embedding {data.name}", leave=False, disable=None)
+    with frozen(encoder):
+        for start in starts:
+            u = represent(encoder, data.fetch(rows[start : start + size], device))
+            if start == 0:
+                result = torch.empty(len(rows), u.shape[1])
+            result[start : start + size] = u
+    if checked and not np.isfinite(result.numpy()).all():
+        raise BRCLError(
+            f"The encoder returned NaN or infinity on {data.name}. Check its weights, and that "
+            "its own normalisation copes with the unit of this CSI."
+        )
+    return result

@@ -1,0 +1,156 @@
+"""Run folders: ``run.json``, the log, a checkpoint and, once finished, the encoder."""
+
+import json
+import platform
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from brcl._core.errors import BRCLError, reading
+from brcl._core.files import read_versioned_json, write_json
+from brcl._core.settings import flatten
+from brcl._core.version import __version__
+from brcl.data import DataConfig, Splits
+from brcl.models import Encoder
+
+FORMAT_VERSION = 1
+MANIFEST, ENCODER, LOG = "run.json", "encoder.safetensors", "log.jsonl"
+BUNDLED = "bundled"
+SHIPPED = {BUNDLED: Path(__file__).parent / "weights"}
+
+# Settings that may change when a run goes on: what is trained does not depend on them.
+FREE_KEYS = {
+    "variant",
+    "data.download",
+    "data.store_dir",
+    *(f"train.{key}" for key in ("accelerator", "devices", "num_nodes", "compile", "tensorboard")),
+    *(f"train.{key}_every" for key in ("log", "validate", "checkpoint")),
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run folder.
+
+    Attributes:
+        folder: where it is.
+        manifest: its ``run.json``: the resolved ``config``, ``versions``, and the ``sources``.
+    """
+
+    folder: Path
+    manifest: dict[str, Any]
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """Every setting, nested as overrides name them."""
+        return self.manifest["config"]
+
+    @property
+    def data(self) -> DataConfig:
+        """The data that the run recorded."""
+        return DataConfig(**self.config["data"])
+
+    @property
+    def finished(self) -> bool:
+        """Whether training has reached its last step."""
+        return (self.folder / ENCODER).is_file()
+
+    def encoder(self) -> Encoder:
+        """The trained encoder, on the CPU and in eval mode."""
+        if not self.finished:
+            raise BRCLError(
+                f"{self.folder} has no {ENCODER}: its training has not finished. Run the same "
+                "pretrain command again, and it goes on from its last checkpoint."
+            )
+        return Encoder.load(self.folder / ENCODER)
+
+    def log(self) -> pd.DataFrame:
+        """The training log, with one row for each logged step."""
+        return pd.DataFrame(read_log(self.folder))
+
+
+def read_log(folder: Path) -> list[dict[str, float]]:
+    """The records of a run's log, less a last line that a kill cut short."""
+    path = folder / LOG
+    with reading(path, "Delete it; the run goes on without it."):
+        lines = path.read_text(encoding="utf-8").split("\n")[:-1] if path.is_file() else []
+        return [json.loads(line) for line in lines]
+
+
+def open_run(run: str | Path) -> Run:
+    """The run in a folder. The string ``"bundled"`` is the one that ships with the package."""
+    shipped = isinstance(run, str) and run == BUNDLED
+    folder = SHIPPED[BUNDLED] if shipped else Path(run).expanduser()
+    if not (folder / MANIFEST).is_file():
+        raise BRCLError(
+            f"{folder} is not a run folder: it has no {MANIFEST}. Name the out folder of a "
+            f"pretrain command, or {BUNDLED} for the shipped encoder."
+        )
+    return Run(folder, read_versioned_json(folder / MANIFEST, FORMAT_VERSION))
+
+
+def load_encoder(run: str | Path) -> Encoder:
+    """The encoder of a run folder, of a ``.safetensors`` file, or ``"bundled"``.
+
+    It is on the CPU and in eval mode, and maps raw CSI to ``(N, 256)``.
+    """
+    path = Path(run).expanduser()
+    return Encoder.load(path) if run != BUNDLED and path.is_file() else open_run(run).encoder()
+
+
+def package_versions() -> dict[str, str]:
+    """The versions that results depend on."""
+    own = {"brcl": __version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in ("torch", "numpy", "lightning-fabric")}
+
+
+def changed_settings(stored: dict[str, Any], given: dict[str, Any], free: set[str]) -> str:
+    """Each key outside ``free`` that differs between two configs, with both values."""
+    old, new = flatten(stored), flatten(given)
+    keys = sorted(key for key in {*old, *new} - free if old.get(key) != new.get(key))
+    return "; ".join(f"{key}: {old.get(key)} there, {new.get(key)} now" for key in keys)
+
+
+def describe_run(config: dict[str, Any], splits: Splits) -> dict[str, Any]:
+    """The ``run.json`` of a new run."""
+    facts = ("name", "digest", "identity")
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "config": config,
+        "versions": package_versions(),
+        "sources": [{key: store.manifest[key] for key in facts} for store in splits.train_stores],
+        "num_train": len(splits.train),
+    }
+    return json.loads(json.dumps(manifest, default=repr))
+
+
+def check_folder(folder: Path, manifest: dict[str, Any]) -> None:
+    """Refuse a folder that holds another run, or this run's settings on data that has changed."""
+    if folder.is_file():
+        raise BRCLError(f"out={folder} is a file. Name a folder.")
+    if not (folder / MANIFEST).is_file():
+        if (folder / ENCODER).exists():
+            raise BRCLError(f"{folder} holds an encoder but no {MANIFEST}. Choose another out.")
+        return
+    stored = open_run(folder).manifest
+    if changes := changed_settings(stored["config"], manifest["config"], FREE_KEYS):
+        raise BRCLError(
+            f"{folder} holds a run with other settings ({changes}). Choose another out, or use "
+            "its settings to go on with it."
+        )
+    for before, now in zip(stored["sources"], manifest["sources"], strict=True):
+        if before["digest"] != now["digest"]:
+            raise BRCLError(
+                f"The source {now['name']} has changed since the run in {folder} began. Choose "
+                "another out, or restore the data."
+            )
+
+
+def start_run(folder: Path, manifest: dict[str, Any]) -> None:
+    """Write ``run.json``, unless this run is already there."""
+    check_folder(folder, manifest)
+    if not (folder / MANIFEST).is_file():
+        write_json(folder / MANIFEST, manifest)
