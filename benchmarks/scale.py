@@ -15,8 +15,9 @@ from timing import median_seconds, peak_private_bytes
 
 import brcl
 from brcl.data import DataConfig, load_splits
+from brcl.data.preparing import prepare_source
 from brcl.data.readers.bundled import TEST_CITY, bundled_scenario
-from brcl.data.sources import prepare_source
+from brcl.data.readers.choice import Choice
 from brcl.descriptors import GainStats
 from brcl.training import TrainConfig
 
@@ -27,7 +28,9 @@ STATION_USERS = 30_000
 def write_scenario(folder: Path, stations: int) -> None:
     """Each station has 30,000 users, whose rays repeat those of Munich."""
     folder.mkdir()
-    rays = np.concatenate([block.values for block in bundled_scenario("bundled/munich").rays])
+    rays = np.concatenate(
+        [block.values for block in bundled_scenario("bundled/munich", Choice()).rays]
+    )
     rays = rays[np.arange(STATION_USERS) % len(rays)].astype(np.float32)
     for station in range(stations):
         for column, name in enumerate(MATRICES):

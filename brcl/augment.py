@@ -9,7 +9,6 @@ from torch import Tensor
 
 from brcl._core.csi import as_real, split_power
 from brcl._core.errors import BRCLError
-from brcl._core.noise import standard_normal
 from brcl._core.settings import Share, settings
 
 Decibels = Annotated[float, Field(ge=-100, le=200)]
@@ -30,7 +29,9 @@ def add_noise(
     log_snr = (low + (high - low) * _uniform(csi, generator, copies).T) * (math.log(10) / 10)
     parts = as_real(csi)
     log_variance = split_power(csi, 1)[2] - math.log(math.prod(parts.shape[1:])) - log_snr
-    noise = standard_normal((copies, *parts.shape), generator, parts.dtype, csi.device)
+    noise = torch.randn(
+        copies, *parts.shape, generator=generator, dtype=parts.dtype, device=csi.device
+    )
     std = (log_variance / 2).exp()[..., None, None, None, None]
     return torch.view_as_complex(noise.mul_(std).add_(parts).flatten(0, 1))
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +26,7 @@ _LOG_FLOOR = math.log(1e-15)  # a zero-power subcarrier counts as 150 dB below t
 _MIN_STD = 1e-4  # below this the gain is constant up to rounding, and carries no information
 _MAX_BLOCK = 2**25  # most elements in one intermediate matrix
 _CPU_BLOCK = 2**20  # elements that stay in a CPU's cache
+_DEVICE_BLOCK = 2**27  # 512 MiB
 
 
 def gram_profile(csi: Tensor, normalize: bool = False) -> Tensor:
@@ -42,6 +43,14 @@ def gram_profile(csi: Tensor, normalize: bool = False) -> Tensor:
     if normalize:
         csi, _ = unit_norm(csi, 2)
     return csi.mH @ csi
+
+
+def _csi_of(batch: Any) -> Tensor:
+    parts = list(batch.values()) if isinstance(batch, dict) else batch
+    if isinstance(parts, list | tuple) and parts:
+        batch = next((p for p in parts if isinstance(p, Tensor) and p.is_complex()), parts[0])
+    check_csi(batch)
+    return batch
 
 
 class GainStats(nn.Module):
@@ -65,16 +74,18 @@ class GainStats(nn.Module):
 
     @classmethod
     @torch.no_grad()
-    def fit(cls, csi: Tensor | Iterable[Tensor]) -> "GainStats":
-        """Take the statistics in one pass over a CSI tensor or an iterable of CSI batches."""
+    def fit(cls, csi: Any) -> "GainStats":
+        """Take the statistics in one pass. Samples that are all zero are no users, and are skipped.
 
-        def log_gain(batch: Tensor) -> Tensor:
-            check_csi(batch)
-            return split_power(batch, 2)[2]
-
-        return cls.from_log_gains(
-            map(log_gain, csi.split(1024) if isinstance(csi, Tensor) else csi)
-        )
+        Args:
+            csi: a CSI tensor or array, a ``CSIData``, or an iterable of batches. Of a batch that
+                is a tuple or a dictionary, as from a loader with labels, the complex part is used.
+        """
+        if hasattr(csi, "batches"):
+            csi = csi.batches()
+        elif hasattr(csi, "shape"):
+            csi = torch.as_tensor(csi).split(1024)
+        return cls.from_log_gains(split_power(_csi_of(batch), 2)[2] for batch in csi)
 
     @classmethod
     def from_log_gains(cls, batches: Iterable[Tensor]) -> "GainStats":
@@ -82,7 +93,7 @@ class GainStats(nn.Module):
         # Rows: the count, sum and sum of squares of the finite log gains at each subcarrier.
         moments: Tensor | None = None
         log_total = torch.tensor(-math.inf, dtype=torch.float64)
-        seen = 0
+        seen = users = 0
         broken: list[int] = []
         for log_gain in batches:
             dtype, device = log_gain.dtype, log_gain.device
@@ -99,7 +110,7 @@ class GainStats(nn.Module):
             sums = torch.stack([live.sum(0), g.sum(0), g.square().sum(0)])
             moments = sums if moments is None else moments + sums
             log_total = torch.logaddexp(log_total, log_gain.flatten().logsumexp(0))
-            seen += len(log_gain)
+            seen, users = seen + len(log_gain), users + int(live.any(1).sum())
         if broken:
             raise BRCLError(
                 f"Samples {list_indices(broken)} hold NaN or infinity. "
@@ -109,10 +120,10 @@ class GainStats(nn.Module):
             raise BRCLError("Gain statistics need at least one CSI sample that is not all zero.")
 
         count, total, squares = moments
-        log_mean_power = log_total - math.log(seen * len(count))
-        floor, silent = log_mean_power + _LOG_FLOOR, seen - count
-        mean = (total + silent * floor) / seen
-        variance = (squares + silent * floor**2) / seen - mean**2
+        log_mean_power = log_total - math.log(users * len(count))
+        floor, silent = log_mean_power + _LOG_FLOOR, users - count
+        mean = (total + silent * floor) / users
+        variance = (squares + silent * floor**2) / users - mean**2
         std = variance.clamp_min(0).sqrt()
         return cls(*(value.to(device, dtype) for value in (mean, std, log_mean_power)))
 
@@ -152,35 +163,27 @@ def _real_gram(csi: Tensor) -> Tensor:
     return as_real(columns).flatten(-2) @ as_real(columns * (1 - 1j)).flatten(-2).mT
 
 
-def _inner_by_gram(csi: Tensor) -> Tensor:
-    """``sum_f tr(R_i[f] R_j[f])`` from the Gram matrices, a few subcarriers at a time."""
-    n, num_subcarriers, _, num_tx = csi.shape
-    block = _CPU_BLOCK if csi.device.type == "cpu" else _MAX_BLOCK
-    group = min(num_subcarriers, max(1, block // max(1, n * max(n, num_tx**2))))
-    # The result is symmetric, so each strip of columns is computed from the diagonal down.
-    width = max(48, math.ceil(n / 8))
-    strips = {i: csi.real.new_zeros(group, n - i, min(width, n - i)) for i in range(0, n, width)}
-    for part in csi.transpose(0, 1).split(group):
-        gram = _real_gram(part).flatten(2)
-        for i, strip in strips.items():
-            strip[: len(gram)].baddbmm_(gram[:, i:], gram[:, i : i + width].mT)
-    lower = csi.real.new_zeros(n, n)
-    for i, strip in strips.items():
-        lower[i:, i : i + width] = strip.sum(0)
-    return lower.tril_().add_(lower.tril(-1).T)
+def _inner_by_gram(csi: Tensor, block: int) -> Tensor:
+    """``sum_f tr(R_i[f] R_j[f])`` from the Gram matrices, ``block`` of their entries at a time."""
+    n, _, _, num_tx = csi.shape
+    inner = csi.real.new_zeros(n, n)
+    for part in csi.split(max(1, block // max(1, n * num_tx**2)), dim=1):
+        gram = _real_gram(part).flatten(1)
+        inner.addmm_(gram, gram.T)
+    return inner
 
 
-def _inner_by_cross(csi: Tensor) -> Tensor:
+def _inner_by_cross(csi: Tensor, block: int) -> Tensor:
     """The same sum as ``sum_f |H_i[f] H_j[f]^H|^2``, which never forms a tx-by-tx matrix."""
     n, _, num_rx, _ = csi.shape
     inner = csi.real.new_zeros(n, n)
-    step = max(1, _MAX_BLOCK // max(1, 4 * n * num_rx**2))
-    for channels in csi.unbind(1):
-        columns = channels.flatten(0, 1).mH
-        for start in range(0, n, step):
-            cross = as_real(channels[start : start + step].flatten(0, 1) @ columns)
-            power = cross.square_().view(-1, num_rx, n, 2 * num_rx).sum(1).sum(-1)
-            inner[start : start + step] += power
+    per_sample = max(1, 2 * n * num_rx**2)
+    step = max(1, min(n, _MAX_BLOCK // per_sample))
+    for part in csi.transpose(0, 1).split(max(1, block // (step * per_sample))):
+        rows = part.flatten(1, 2)  # (subcarriers, n rx, tx)
+        for some, sums in zip(rows.split(step * num_rx, 1), inner.split(step), strict=True):
+            power = torch.view_as_real(some @ rows.mH).square_().sum(0)
+            sums += power.view(len(sums), num_rx, n, 2 * num_rx).sum(1).sum(2)
     return inner
 
 
@@ -192,9 +195,12 @@ def _squared_distances(inner: Tensor) -> Tensor:
 
 def _mean_gram_distance(csi: Tensor) -> Tensor:
     n, num_subcarriers, num_rx, num_tx = csi.shape
-    few_rx = num_tx > 4 * num_rx**2 or n * num_tx**2 > _MAX_BLOCK
+    if csi.is_cpu:  # the fewest operations on numbers, in blocks that stay in the cache
+        block, cross = _CPU_BLOCK, num_tx > 4 * num_rx**2 or n * num_tx**2 > _MAX_BLOCK
+    else:  # the fewest launches: the smaller intermediate, in blocks as large as memory allows
+        block, cross = _DEVICE_BLOCK, 2 * n * num_rx**2 < num_tx**2
     with full_precision(csi.device):
-        inner = _inner_by_cross(csi) if few_rx else _inner_by_gram(csi)
+        inner = (_inner_by_cross if cross else _inner_by_gram)(csi, block)
     return _squared_distances(inner / num_subcarriers)
 
 

@@ -1,43 +1,12 @@
-import numpy as np
 import pytest
 import torch
 from scipy import stats
 from torch.testing import assert_close
 
-from brcl._core.noise import normal_quantiles, standard_normal
 from brcl._core.seeding import stream
 from brcl.augment import Augment, add_noise, random_mask, rotate_rx
 from brcl.descriptors import gram_profile
 from tests.samples import random_csi
-
-
-def draw(count, generator):
-    return standard_normal((count,), generator, torch.float32, torch.device("cpu"))
-
-
-def test_noise_is_normal_and_white():
-    numbers = draw(1_000_001, stream(0)).double().numpy()  # several blocks, the last one odd
-    assert stats.kstest(numbers, "norm").pvalue > 0.01
-    assert stats.kurtosis(numbers) == pytest.approx(0, abs=0.02)
-    correlation = np.fft.irfft(abs(np.fft.rfft(numbers)) ** 2) / len(numbers)
-    assert abs(correlation[1:]).max() < 0.006  # six standard errors, at every lag
-
-
-def test_the_most_extreme_bits_give_finite_noise():
-    bits = torch.tensor([-(2**31), -(2**30), 0, 2**31 - 1], dtype=torch.int32)
-    expected = stats.norm.ppf([2**-25, 0.25, 0.5, 1 - 2**-25])
-    assert normal_quantiles(bits, torch.empty(4)).tolist() == pytest.approx(expected, abs=1e-4)
-
-
-def test_noise_follows_its_generator_on_any_number_of_threads():
-    generator, threads = stream(0), torch.get_num_threads()
-    first, second = draw(100_001, generator), draw(100_001, generator)
-    assert not torch.equal(first, second)
-    torch.set_num_threads(threads + 1)
-    try:
-        assert torch.equal(draw(100_001, stream(0)), first)
-    finally:
-        torch.set_num_threads(threads)
 
 
 def test_each_copy_has_its_own_snr_and_noise():

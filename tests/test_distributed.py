@@ -10,7 +10,6 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
-from brcl._core.noise import standard_normal
 from brcl._core.seeding import stream
 from brcl.augment import Augment
 from brcl.data import load_splits
@@ -34,8 +33,8 @@ def measure(rows):
         count, *rest = torch.empty(*size).shape
         return rand(count // len(csi), 12, *rest, **kwargs)[:, rows].flatten(0, 1)
 
-    def normal(shape, *args):
-        return standard_normal((shape[0], 12, *shape[2:]), *args)[:, rows]
+    def normal(copies, _, *rest, randn=torch.randn, **kwargs):
+        return randn(copies, 12, *rest, **kwargs)[:, rows]
 
     cached = Batch(csi, stream(0), Augment(), lambda: describe(csi))
     found = {"cached targets": soft_targets(cached.distance(stats, 0.5))}
@@ -45,7 +44,7 @@ def measure(rows):
         ).eval()  # no batch statistics
         model = DistributedDataParallel(method) if dist.is_initialized() else method
         batch = Batch(csi, stream(0), Augment())
-        with patch("torch.rand", uniform), patch("brcl.augment.standard_normal", normal):
+        with patch("torch.rand", uniform), patch("torch.randn", normal):
             loss = model(batch)["loss"]
         loss.backward()
         gradient = torch.cat([p.grad.flatten() for p in method.parameters()])

@@ -1,7 +1,9 @@
 """The one exception for input that the user can mend."""
 
+import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 
 class BRCLError(ValueError):
@@ -14,6 +16,19 @@ def list_indices(indices: Sequence[int], most: int = 10) -> str:
     return shown if len(indices) <= most else f"{shown} and {len(indices) - most:,} more"
 
 
+def refuse_lfs_pointer(path: object) -> None:
+    """Name the cause if ``path`` is the small text file that Git LFS leaves in a clone."""
+    start = b""
+    if isinstance(path, Path):
+        with suppress(OSError), path.open("rb") as file:
+            start = file.read(64)
+    if re.match(rb"(\xef\xbb\xbf)?version https?://(git-lfs|hawser)", start):
+        raise BRCLError(
+            f"{path} is a Git LFS pointer, not the file itself. Run `git lfs pull` in its "
+            "repository, or download the file from the repository's page."
+        )
+
+
 @contextmanager
 def reading(path: object, remedy: str = "Copy or download it again.") -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into an error that names the file."""
@@ -22,6 +37,7 @@ def reading(path: object, remedy: str = "Copy or download it again.") -> Iterato
     except BRCLError:
         raise
     except Exception as error:  # parsers of truncated files raise nearly every built-in type
+        refuse_lfs_pointer(path)
         detail = (str(error).strip().splitlines() or [""])[0]
         raise BRCLError(
             f"Cannot read {path} ({type(error).__name__}: {detail}). "

@@ -7,6 +7,7 @@ from importlib import import_module
 from brcl._core.version import __version__
 
 COMMANDS = {
+    "inspect": "list what a file or folder holds, and draw its power by angle and delay",
     "prepare": "turn sources into stores, and build the descriptor cache",
     "pretrain": "train an encoder",
     "linear_probe": "score beam selection with a linear head",

@@ -43,11 +43,17 @@ def _data_of(run: Run, given: DataConfig) -> DataConfig:
         keys.remove("data")
         keys += ["data.train", "data.test", "data.max_train", "data.max_test"]
     keys += _differences(DataConfig(), given, "data.")
-    tree = OmegaConf.create({"data": run.config["data"]})
+    replaced = {"data.train", "data.test"} <= {*keys}
+    tree = OmegaConf.create({"data": to_dict(run.recorded_data if replaced else run.data)})
     for key, value in flatten(to_dict(given), "data.").items():
         if any(f"{key}.".startswith(f"{k}.") or k.startswith(f"{key}.") for k in keys):
             OmegaConf.update(tree, key, value, merge=False)
     return parse(DataConfig, OmegaConf.to_container(tree.data))  # type: ignore[arg-type]
+
+
+def _words(source: dict[str, Any]) -> str:
+    plain = ("path", "key", "layout")
+    return ",".join(v if k in plain else f"{k}:{v}" for k, v in source.items() if v is not None)
 
 
 def _variant(run: Run, data: DataConfig, protocol: EvalConfig) -> str:
@@ -55,7 +61,7 @@ def _variant(run: Run, data: DataConfig, protocol: EvalConfig) -> str:
     changed = _differences(run.data, pin_sources(data), "data.")
     changed |= {k: v for k, v in _differences(EvalConfig(), protocol).items() if "." in k}
     for key in changed.keys() & {"data.train", "data.test"}:
-        changed[key] = [",".join(filter(None, source.values())) for source in changed[key] or []]
+        changed[key] = [_words(source) for source in changed[key] or []]
     words = [
         f"{k}={v}".replace(" ", "").replace("'", "")
         for k, v in changed.items()

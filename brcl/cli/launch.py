@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -13,27 +12,21 @@ from typing import Any
 
 import hydra
 import pydantic
+import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from brcl._core.errors import BRCLError
+from brcl.cli.arguments import as_typed
 from brcl.cli.memory import keep_freed_memory
-
-_NAME_LIST = re.compile(r"(\+{0,2}(?:[\w.]+\.)?(?:key|layout))=([^'\"\[]*,[^'\"\]]*)")
 
 
 def config_folder() -> Path:
     """``configs``: inside the package once it is built, and beside it in a checkout."""
     package = Path(__file__).parents[1]
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-
-
-def _quote_name_list(argument: str) -> str:
-    """``layout=tx,sample`` is one value, though Hydra would read the comma as a sweep."""
-    match = _NAME_LIST.fullmatch(argument)
-    return f"{match[1]}='{match[2]}'" if match else argument
 
 
 def _explain(error: pydantic.ValidationError) -> str:
@@ -49,6 +42,15 @@ def _explain(error: pydantic.ValidationError) -> str:
     return f"{faults[0]} --help lists the settings."
 
 
+def _explain_yaml(error: yaml.YAMLError) -> str:
+    if not isinstance(error, yaml.MarkedYAMLError) or not (mark := error.problem_mark):
+        return f"A config file is not valid YAML: {' '.join(str(error).split())}"
+    return (
+        f"{mark.name}, line {mark.line + 1}, is not valid YAML: {error.problem}. Indent with "
+        "spaces, never with tabs, and close each quote and bracket."
+    )
+
+
 @contextmanager
 def _plain_errors() -> Iterator[None]:
     try:
@@ -58,6 +60,8 @@ def _plain_errors() -> Iterator[None]:
         sys.exit(128 + getattr(stop, "signal_number", 2))
     except pydantic.ValidationError as error:
         sys.exit(f"error: {_explain(error)}")
+    except yaml.YAMLError as error:
+        sys.exit(f"error: {_explain_yaml(error)}")
     except (BRCLError, HydraException, OmegaConfBaseException, OSError) as error:
         sys.exit(f"error: {error}")
 
@@ -85,7 +89,7 @@ def launch(command: str, module: ModuleType) -> None:
     """
     keep_freed_memory()
     ConfigStore.instance().store(f"{command}_defaults", module.DEFAULTS)
-    sys.argv[1:] = map(_quote_name_list, sys.argv[1:])
+    sys.argv[1:] = as_typed(sys.argv[1:])
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors in place of printing
 
     @hydra.main(str(config_folder()), command, version_base="1.3")

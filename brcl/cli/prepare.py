@@ -5,7 +5,7 @@ from typing import Any
 from brcl._core.settings import settings
 from brcl.cli.options import defaults_of, parse
 from brcl.data import DataConfig, load_splits
-from brcl.data.sources import prepare_source
+from brcl.data.preparing import prepare_source
 
 
 @settings

@@ -1,33 +1,70 @@
 """Which data a run uses."""
 
 import os
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+import numpy as np
+from pydantic import BeforeValidator, Field, WrapValidator
+from torch import Tensor
 
-from brcl._core.settings import Count, Share, Text, settings
+from brcl._core.settings import Count, Natural, Share, Text, settings
+from brcl.data.channel.base import CSIData
 from brcl.data.channel.system import System
 from brcl.data.readers.bundled import PREFIX, TEST_CITY, TRAIN_CITIES
 
 Names = Annotated[
     str | None,
-    BeforeValidator(lambda names: ",".join(names) if isinstance(names, list | tuple) else names),
+    BeforeValidator(
+        lambda v: (
+            ",".join(map(str, v))
+            if isinstance(v, list | tuple)
+            else str(v)
+            if isinstance(v, int)
+            else v
+        )
+    ),
 ]
+Numbers = Annotated[
+    Annotated[tuple[Natural, ...], Field(min_length=1)] | None,
+    BeforeValidator(lambda numbers: [numbers] if isinstance(numbers, int) else numbers),
+]
+InMemory = np.ndarray | Tensor | CSIData
+
+_HOME_CACHE = Path("~/.cache/brcl")
+
+
+class Held(str):
+    """Stands for CSI in memory where a path is expected, until a store takes its place."""
+
+    content: InMemory
+
+
+def _as_location(value: Any, check: Callable[[Any], str]) -> str:
+    if isinstance(value, InMemory):
+        held = Held("memory")
+        held.content = value
+        return held
+    return value if isinstance(value, Held) else check(value)
 
 
 @settings
 class Source:
-    """One source with its own ``key`` and ``layout``; see :func:`brcl.data.open_csi`."""
+    """One source with settings of its own; see :func:`brcl.data.open_csi`."""
 
-    path: Text
+    path: Annotated[Text, WrapValidator(_as_location)]
     key: Names = None
     layout: Names = None
+    stations: Numbers = None
+    grids: Numbers = None
+    repair: bool | None = None
 
 
 def _as_sources(value: Any) -> Any:
     items = value if isinstance(value, list | tuple) else [value]
-    return [{"path": item} if isinstance(item, str | int | Path) else item for item in items]
+    return [{"path": i} if isinstance(i, str | int | Path | InMemory) else i for i in items]
 
 
 Sources = Annotated[tuple[Source, ...], BeforeValidator(_as_sources)]
@@ -38,7 +75,7 @@ class DataConfig:
     """Sources, the system, and how they are split.
 
     Attributes:
-        train: sources for pretraining and for the heads: paths, names or :class:`Source`.
+        train: sources for pretraining and for the heads: paths, names, arrays or :class:`Source`.
         test: unseen sources. None is San Francisco when training on other bundled cities, and
             otherwise no source, so that ``test_fraction`` of the training samples is held out.
         key, layout: for array files that do not set their own.
@@ -49,7 +86,9 @@ class DataConfig:
         cache: ``exact`` or ``compressed`` stores descriptors in place of computing them each step.
         cache_terms: DCT terms of the compressed cache.
         download: fetch DeepMIMO scenarios that are named but not on disk.
-        store_dir: where prepared data goes. None is ``$BRCL_HOME``, or ``~/.cache/brcl``.
+        store_dir: where prepared data goes. None is ``$BRCL_HOME``, or ``brcl`` in the
+            system's cache folder.
+        repair: mend the known faults of converted scenarios that do not say so themselves.
     """
 
     train: Annotated[Sources, Field(min_length=1)] = tuple(Source(city) for city in TRAIN_CITIES)
@@ -65,6 +104,7 @@ class DataConfig:
     cache_terms: Count = 4
     download: bool = False
     store_dir: Text | None = None
+    repair: bool | None = None
 
     @property
     def test_sources(self) -> tuple[Source, ...]:
@@ -78,4 +118,20 @@ class DataConfig:
     @property
     def store_root(self) -> Path:
         """``store_dir``, with None resolved."""
-        return Path(self.store_dir or os.environ.get("BRCL_HOME") or "~/.cache/brcl").expanduser()
+        cache = Path(os.environ.get("XDG_CACHE_HOME", "")).expanduser()
+        usual = cache / "brcl" if cache.is_absolute() else _HOME_CACHE
+        return Path(self.store_dir or os.environ.get("BRCL_HOME") or usual).expanduser()
+
+    def place(self, name: str) -> Path:
+        """Where the prepared folder ``name`` is, or else where it goes."""
+        folder = self.store_root / name
+        if folder.exists() or self.store_dir or os.environ.get("BRCL_HOME"):
+            return folder
+        earlier = _HOME_CACHE.expanduser() / name
+        return earlier if os.access(earlier, os.R_OK) else folder
+
+    def completed(self, source: Source) -> Source:
+        """``source``, with the shared settings where it has none of its own."""
+        repair = self.repair if source.repair is None else source.repair
+        key, layout = source.key or self.key, source.layout or self.layout
+        return replace(source, key=key, layout=layout, repair=repair)

@@ -1,104 +1,161 @@
-"""From the name of a source to its data, directly or through a prepared store."""
+"""From the name of a source to its data."""
 
 import logging
-import re
+import os
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from brcl._core.errors import BRCLError
-from brcl._core.files import fingerprint, lock_for
-from brcl._core.settings import to_dict
 from brcl.data.channel.base import CSIData
 from brcl.data.channel.paths import Dropped, PathData, Scenario, clean_blocks
 from brcl.data.channel.system import System
-from brcl.data.config import DataConfig, Source
-from brcl.data.readers.arrays import Names, open_array, split_names
+from brcl.data.config import Held, InMemory, Source
+from brcl.data.readers.arrays import open_memory
 from brcl.data.readers.bundled import PREFIX, bundled_scenario
-from brcl.data.readers.scenarios import download_scenario, folder_scenario, named_folder
-from brcl.data.stores.store import FORMAT_VERSION, MANIFEST, Store, open_store, write_store
+from brcl.data.readers.choice import Choice
+from brcl.data.readers.download import (
+    could_be_name,
+    download_scenario,
+    find_scenario,
+    scenarios_folder,
+)
+from brcl.data.readers.file_data import FileData
+from brcl.data.readers.file_sets import folder_files, glob_files, is_glob
+from brcl.data.readers.layout import Names
+from brcl.data.readers.scenarios import folder_scenario, holds_arrays
+from brcl.data.stores.store import MANIFEST, open_store
 
 logger = logging.getLogger(__name__)
 
+AnySource = str | Path | Source | InMemory
+
 
 def locate(source: str, download: bool = False) -> str:
-    """A bundled name as it is, or the absolute path of anything else."""
-    if source.startswith(PREFIX):
+    """A bundled name as it is, or the absolute path or glob of anything else on disk."""
+    if source.startswith(PREFIX) or isinstance(source, Held):
         return source
     path = Path(source).expanduser()
-    if source and path.exists():
+    if source and os.access(path, os.F_OK):
         return str(path.resolve())
-    folder = named_folder(source)
-    if folder is None:
+    if source and is_glob(path):
+        return str(path.absolute())
+    if not could_be_name(source):
         raise BRCLError(f"The source {source!r} does not exist (looked for {path.absolute()}).")
-    if not folder.is_dir():
-        if not download:
-            raise BRCLError(
-                f"The source {source!r} is neither a path nor a scenario in {folder.parent}. If "
-                "it names a DeepMIMO scenario, fetch it with data.download=true."
-            )
-        download_scenario(source, folder)
+    folder = find_scenario(source) or (download_scenario(source) if download else None)
+    if folder is None:
+        raise BRCLError(
+            f"The source {source!r} is neither a path nor a scenario in {scenarios_folder()}. If "
+            "it names a DeepMIMO scenario, fetch it with data.download=true."
+        )
     return str(folder.resolve())
 
 
-def _scenario(location: str) -> Scenario:
-    if location.startswith(PREFIX):
-        return bundled_scenario(location)
-    return folder_scenario(Path(location))
+def array_files(location: str) -> tuple[str, Path, list[str]] | None:
+    """The name, folder and file names of a located source; None unless it is array files."""
+    path = Path(location)
+    if location.startswith(PREFIX) or is_store(location):
+        return None
+    if is_glob(path):
+        root, names = glob_files(path)
+        return root.name, root, names
+    if path.is_file():
+        return path.stem, path.parent, [path.name]
+    return (path.name, path, folder_files(path)) if holds_arrays(path) else None
+
+
+def is_store(location: str) -> bool:
+    """Whether a located source is a prepared store."""
+    return not isinstance(location, Held) and os.access(Path(location, MANIFEST), os.F_OK)
+
+
+def read_scenario(source: Source) -> Scenario:
+    """The scenario of a located source."""
+    choice = Choice(source.stations, source.grids, source.repair)
+    if source.path.startswith(PREFIX):
+        return bundled_scenario(source.path, choice)
+    return folder_scenario(Path(source.path), choice)
+
+
+def require_whole(source: Source) -> None:
+    """Refuse a choice of stations or grids from what is not a scenario."""
+    if source.stations or source.grids:
+        raise BRCLError(
+            f"stations and grids choose from a scenario, and {source.path} is not one. Name the "
+            "scenario itself, or pick from an array by an index in its layout."
+        )
+
+
+def open_located(source: Source, system: System | None) -> CSIData:
+    """Open a source that has been located."""
+    tx_rows = system.tx_rows if system else 1
+    if isinstance(source.path, Held):
+        require_whole(source)
+        content = source.path.content
+        return (
+            content
+            if isinstance(content, CSIData)
+            else open_memory(content, source.layout, tx_rows)
+        )
+    data: CSIData
+    if is_store(source.path):
+        require_whole(source)
+        data = open_store(Path(source.path), system).data
+    elif files := array_files(source.path):
+        require_whole(source)
+        data = FileData(*files, source.key, source.layout, tx_rows)
+    else:
+        scenario, dropped, system = read_scenario(source), Dropped(), system or System()
+        blocks = zip(*clean_blocks(scenario, system, dropped), strict=True)
+        table, links, labels = map(np.concatenate, blocks)
+        empty = dropped.empty_links + dropped.late_links
+        logger.info("%s: %d links kept, %d with no path dropped", scenario.name, len(links), empty)
+        data = PathData(scenario.name, table, links, scenario.carrier_hz, system, labels)
+    data.origin = partial(open_located, source, system)
+    return data
+
+
+def as_source(source: AnySource, **settings: object) -> Source:
+    """``source`` as a :class:`Source`, under those ``settings`` that are not None."""
+    own = source if isinstance(source, Source) else Source(source)  # type: ignore[arg-type]
+    return replace(own, **{k: v for k, v in settings.items() if v is not None})  # type: ignore[arg-type]
 
 
 def open_csi(
-    source: str | Path,
+    source: AnySource,
     key: Names = None,
     layout: Names = None,
     *,
     system: System | None = None,
     download: bool = False,
+    stations: list[int] | None = None,
+    grids: list[int] | None = None,
+    repair: bool | None = None,
 ) -> CSIData:
     """Open CSI for ``len`` and indexing. Nothing is written, unless a download is asked for.
 
     Args:
-        source: ``bundled/CITY``, a DeepMIMO folder or scenario name, a prepared store, or an
-            array file.
+        source: ``bundled/CITY``, a DeepMIMO folder or scenario name, a prepared store, an array
+            file, a folder or glob of array files, or an array or tensor in memory.
         key: the array to take from a file with several, or ``"REAL,IMAG"`` for two parts.
         layout: the names of an array's axes in order, such as ``"sample,rx,tx,subcarrier"``.
-            An axis that holds the real and the imaginary part is named ``complex``.
+            An axis that holds the real and the imaginary part is named ``complex``. A name may
+            repeat, a number picks one index, and ``tx:32*subcarrier`` splits an axis.
         system: arrays and subcarriers for path data; by default the paper's.
         download: fetch a named DeepMIMO scenario that is not on disk.
+        stations: only these base stations of a scenario, counted from 0.
+        grids: only these sets of users of a scenario, by their ``id`` in ``params.json``.
+        repair: mend the known faults of a scenario that was converted from Sionna RT or AODT.
+            None leaves them and warns.
     """
-    location = locate(str(source), download)
-    path = Path(location)
-    if (path / MANIFEST).is_file():
-        return open_store(path, system).data
-    system = system or System()
-    if path.is_file():
-        return open_array(path, key, layout, system.tx_rows)
-    scenario, dropped = _scenario(location), Dropped()
-    table, links = map(np.concatenate, zip(*clean_blocks(scenario, system, dropped), strict=True))
-    empty = dropped.empty_links + dropped.late_links
-    logger.info("%s: %d links kept, %d with no path dropped", scenario.name, len(links), empty)
-    return PathData(scenario.name, table, links, scenario.carrier_hz, system)
-
-
-def prepare_source(source: Source, config: DataConfig) -> Store:
-    """The store of a source, written now unless these very files and settings already have one."""
-    location = locate(source.path, config.download)
-    path, system = Path(location), config.system
-    if (path / MANIFEST).is_file():
-        return open_store(path, system)
-    key, layout = source.key or config.key, source.layout or config.layout
-    scenario = None if path.is_file() else _scenario(location)
-    settings = to_dict(system) if scenario else [*map(split_names, (key, layout)), system.tx_rows]
-    # The change time catches an edit that keeps both the size and the modification time.
-    files = [
-        (str(file), (stat := file.stat()).st_size, stat.st_mtime_ns, stat.st_ctime_ns)
-        for file in (scenario.files if scenario else [path])
-    ]
-    stem = re.sub(r"[^\w-]", "_", scenario.name if scenario else path.stem)[:80]
-    folder = config.store_root / f"{stem}-{fingerprint(FORMAT_VERSION, files, settings)}"
-    if not folder.exists():
-        with lock_for(folder):
-            if not folder.exists():
-                content = scenario or open_array(path, key, layout, system.tx_rows)
-                write_store(folder, content, system)
-    return open_store(folder, system)
+    if isinstance(source, os.PathLike):
+        source = os.fspath(source)
+    if not isinstance(source, AnySource | int):
+        raise BRCLError(
+            f"A source is a path, a name, a numpy array or a tensor, not {type(source).__name__}. "
+            "Stack a list of samples into one array."
+        )
+    own = as_source(source, key=key, layout=layout, stations=stations, grids=grids, repair=repair)
+    return open_located(replace(own, path=locate(own.path, download)), system)

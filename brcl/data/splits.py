@@ -1,18 +1,20 @@
 """Training, validation and test samples, drawn by the seed."""
 
 import logging
+import warnings
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 import torch
 
 from brcl._core.errors import BRCLError
 from brcl._core.seeding import stream
-from brcl.data.channel.base import Device
+from brcl.data.channel.base import CSIData, Device
 from brcl.data.channel.selection import Selection
-from brcl.data.config import DataConfig, Source
-from brcl.data.sources import locate, prepare_source
+from brcl.data.channel.system import System
+from brcl.data.config import DataConfig, Held, Source
+from brcl.data.preparing import origin_of, prepare_source
+from brcl.data.sources import AnySource, as_source, locate
 from brcl.data.stores.cache import DescriptorCache
 from brcl.data.stores.statistics import gain_stats
 from brcl.data.stores.store import Store
@@ -32,7 +34,7 @@ class Splits:
         validation: from the training sources; for watching a run and choosing a recipe.
         test: one set for each test source, or one named ``held_out`` when there is none.
         train_stores, test_stores: the stores behind them.
-        store_root: where what is derived from the stores is kept.
+        config: what they were drawn from.
     """
 
     train: Selection
@@ -40,37 +42,60 @@ class Splits:
     test: tuple[Selection, ...]
     train_stores: tuple[Store, ...]
     test_stores: tuple[Store, ...]
-    store_root: Path = field(default_factory=lambda: DataConfig().store_root)
+    config: DataConfig = field(default_factory=DataConfig)
 
     def gain_stats(self, device: Device = "cpu") -> GainStats:
         """The gain statistics of the training samples, on the CPU."""
-        return gain_stats(self.train, self.train_stores, self.store_root, device)
+        return gain_stats(self.train, self.train_stores, self.config.place, device)
 
     def descriptor_cache(self, config: DataConfig) -> DescriptorCache:
         """The cache that ``config`` asks for, written now where it is missing."""
         terms = config.cache_terms if config.cache == "compressed" else None
-        return DescriptorCache(self.train, self.train_stores, terms, config.store_root)
+        return DescriptorCache(self.train, self.train_stores, terms, config.place)
+
+
+def as_config(data: DataConfig | AnySource | None) -> DataConfig:
+    """The settings for one source, in its own system. None is the bundled cities."""
+    if data is None or isinstance(data, DataConfig):
+        return data or DataConfig()
+    system = System()
+    if isinstance(data, CSIData) and (data.system or data.tx_rows > 1):
+        system = data.system or System(num_tx=data.shape.num_tx, tx_rows=data.tx_rows)
+    return DataConfig((origin_of(as_source(data), system),), system=system)
 
 
 def pin_sources(config: DataConfig) -> DataConfig:
-    """``config`` with absolute paths, so that it means the same from any folder."""
+    """``config`` with absolute paths, so that it means the same from any folder.
 
-    def pin(sources: tuple[Source, ...]) -> tuple[Source, ...]:
-        return tuple(replace(s, path=locate(s.path, config.download)) for s in sources)
+    CSI in memory is written to a store, and that is named in its place.
+    """
 
-    return replace(config, train=pin(config.train), test=config.test and pin(config.test))
+    def pin(source: Source) -> Source:
+        source = origin_of(source, config.system)
+        if isinstance(source.path, Held):
+            return Source(str(prepare_source(source, config).folder.resolve()))
+        return replace(source, path=locate(source.path, config.download))
+
+    train, test = (tuple(map(pin, sources or ())) for sources in (config.train, config.test))
+    return replace(config, train=train, test=None if config.test is None else test)
 
 
 def _check_sources(sources: tuple[Source, ...], stores: list[Store], num_train: int) -> None:
     first: dict[str, int] = {}
     for i, store in enumerate(stores):
-        j = first.setdefault(store.manifest["identity"], i)
+        marks = store.marks()
+        j = min(first.setdefault(mark, i) for mark in marks)
         if j != i:
             roles = ["data.train" if n < num_train else "data.test" for n in (j, i)]
-            raise BRCLError(
-                f"{sources[j].path} in {roles[0]} and {sources[i].path} in {roles[1]} are the same "
-                "data. Name each source once: a test city must be unseen."
-            )
+            pair = f"{sources[j].path} in {roles[0]} and {sources[i].path} in {roles[1]}"
+            if first[marks[0]] != i:
+                raise BRCLError(
+                    f"{pair} are the same data. Name each source once: a test city must be unseen."
+                )
+            overlap = f"{pair} are the same city: they share base stations"
+            if roles[0] != roles[1]:
+                raise BRCLError(f"{overlap}. A test city must be unseen, so name another.")
+            warnings.warn(f"{overlap}, whose links then count twice.", stacklevel=2)
         if store.data.shape != stores[0].data.shape:
             raise BRCLError(
                 f"{sources[0].path} has {stores[0].data.shape}, but {sources[i].path} has "
@@ -131,5 +156,5 @@ def load_splits(config: DataConfig, seed: int = 0) -> Splits:
         test,
         tuple(train_stores),
         tuple(test_stores),
-        config.store_root,
+        config,
     )

@@ -41,7 +41,7 @@ def claim(out: Path, experiment: Experiment) -> None:
     config = to_dict(experiment)
     with lock_for(out / MANIFEST):
         if (out / MANIFEST).exists():
-            stored = read_manifest(out)["experiment"]
+            stored = to_dict(Experiment(**read_manifest(out)["experiment"]))  # with newer keys
             if changes := changed_settings(stored, config, _FREE | FREE_KEYS):
                 raise BRCLError(f"{out} holds another experiment ({changes}). Choose another out.")
         facts = {"experiment": config, "hardware": hardware(), "versions": package_versions()}

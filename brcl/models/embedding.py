@@ -12,6 +12,9 @@ from tqdm import tqdm
 from brcl._core.errors import BRCLError
 from brcl.data.channel.base import CSIData, Device, batch_size_for
 from brcl.models import Encoder
+from brcl.models.transformer import PatchTransformer
+
+_CPU_TOKENS = 4096
 
 
 @contextmanager
@@ -53,6 +56,15 @@ def represent(encoder: nn.Module, csi: Tensor) -> Tensor:
     return u.float()
 
 
+def batch_size_of(encoder: nn.Module, data: CSIData, device: Device) -> int:
+    """Samples to embed at once. On a CPU, the tokens of a transformer should stay in the cache."""
+    size = batch_size_for(data.shape)
+    on_cpu = torch.device(device).type == "cpu"
+    if on_cpu and isinstance(encoder, Encoder) and isinstance(encoder.backbone, PatchTransformer):
+        return min(size, _CPU_TOKENS // encoder.backbone.num_patches)
+    return size
+
+
 def embed_rows(
     encoder: nn.Module, data: CSIData, rows: np.ndarray, device: Device, checked: bool = True
 ) -> Tensor:
@@ -60,7 +72,7 @@ def embed_rows(
 
     With ``checked``, values that are not finite are an error.
     """
-    size, result = batch_size_for(data.shape), torch.empty(0, 0)
+    size, result = batch_size_of(encoder, data, device), torch.empty(0, 0)
     starts = tqdm(range(0, len(rows), size), f"embedding {data.name}", leave=False, disable=None)
     with frozen(encoder):
         for start in starts:

@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 
 from brcl.plots.ablation import plot_ablation, plot_recipe
 from brcl.plots.geometry import plot_alignment, plot_regret, plot_targets, plot_transfer
+from brcl.plots.inspection import plot_survey
 from brcl.plots.style import save_figure
 from brcl.plots.tasks import (
     plot_beam,
@@ -23,6 +24,7 @@ __all__ = [
     "plot_recipe",
     "plot_regret",
     "plot_selection_table",
+    "plot_survey",
     "plot_targets",
     "plot_training",
     "plot_transfer",

@@ -2,6 +2,7 @@
 
 import json
 import platform
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -11,10 +12,12 @@ import pandas as pd
 
 from brcl._core.errors import BRCLError, reading
 from brcl._core.files import read_versioned_json, write_json
-from brcl._core.settings import flatten
+from brcl._core.settings import flatten, to_dict
 from brcl._core.version import __version__
 from brcl.data import DataConfig, Splits
+from brcl.data.stores.store import Store
 from brcl.models import Encoder
+from brcl.runs.whereabouts import find_data
 
 FORMAT_VERSION = 1
 MANIFEST, ENCODER, LOG = "run.json", "encoder.safetensors", "log.jsonl"
@@ -49,9 +52,14 @@ class Run:
         return self.manifest["config"]
 
     @property
-    def data(self) -> DataConfig:
-        """The data that the run recorded."""
+    def recorded_data(self) -> DataConfig:
+        """The data as the run recorded it."""
         return DataConfig(**self.config["data"])
+
+    @property
+    def data(self) -> DataConfig:
+        """The data of the run, where it is now: sources may have moved with the run."""
+        return find_data(self.recorded_data, self.manifest, self.folder)
 
     @property
     def finished(self) -> bool:
@@ -116,19 +124,37 @@ def changed_settings(stored: dict[str, Any], given: dict[str, Any], free: set[st
 
 def describe_run(config: dict[str, Any], splits: Splits) -> dict[str, Any]:
     """The ``run.json`` of a new run."""
-    facts = ("name", "digest", "identity")
+
+    def facts(store: Store) -> dict[str, Any]:
+        own = {key: store.manifest[key] for key in ("name", "digest", "identity")}
+        return own | {"marks": " ".join(store.marks())}
+
     manifest = {
         "format_version": FORMAT_VERSION,
         "config": config,
         "versions": package_versions(),
-        "sources": [{key: store.manifest[key] for key in facts} for store in splits.train_stores],
+        "sources": list(map(facts, splits.train_stores)),
+        "test_sources": list(map(facts, splits.test_stores)),
         "num_train": len(splits.train),
     }
     return json.loads(json.dumps(manifest, default=repr))
 
 
-def check_folder(folder: Path, manifest: dict[str, Any]) -> None:
-    """Refuse a folder that holds another run, or this run's settings on data that has changed."""
+def _comparable(config: dict[str, Any], kinds: Mapping[str, type]) -> dict[str, Any]:
+    """With the defaults of keys that are newer than the run, and without the sources' places."""
+    config = config | {key: to_dict(kind(**config[key])) for key, kind in kinds.items()}
+    for role in ("train", "test"):
+        for source in config["data"][role] or ():
+            if Path(source["path"]).is_absolute():
+                source["path"] = "on disk"
+    return config
+
+
+def check_folder(folder: Path, manifest: dict[str, Any], kinds: Mapping[str, type]) -> None:
+    """Refuse a folder that holds another run, or this run's settings on data that has changed.
+
+    ``kinds`` gives the settings class of each part of the config.
+    """
     if folder.is_file():
         raise BRCLError(f"out={folder} is a file. Name a folder.")
     if not (folder / MANIFEST).is_file():
@@ -136,7 +162,8 @@ def check_folder(folder: Path, manifest: dict[str, Any]) -> None:
             raise BRCLError(f"{folder} holds an encoder but no {MANIFEST}. Choose another out.")
         return
     stored = open_run(folder).manifest
-    if changes := changed_settings(stored["config"], manifest["config"], FREE_KEYS):
+    configs = (_comparable(each["config"], kinds) for each in (stored, manifest))
+    if changes := changed_settings(next(configs), next(configs), FREE_KEYS):
         raise BRCLError(
             f"{folder} holds a run with other settings ({changes}). Choose another out, or use "
             "its settings to go on with it."
@@ -144,13 +171,19 @@ def check_folder(folder: Path, manifest: dict[str, Any]) -> None:
     for before, now in zip(stored["sources"], manifest["sources"], strict=True):
         if before["digest"] != now["digest"]:
             raise BRCLError(
-                f"The source {now['name']} has changed since the run in {folder} began. Choose "
-                "another out, or restore the data."
+                f"The source {now['name']} is not the data that the run in {folder} began with, "
+                "or has changed since. Choose another out, or restore the data."
+            )
+    for before, now in zip(stored.get("test_sources", ()), manifest["test_sources"], strict=False):
+        if before["digest"] != now["digest"] and before["name"] != now["name"]:
+            raise BRCLError(
+                f"{folder} holds a run with other settings (data.test: {before['name']} there, "
+                f"{now['name']} now). Choose another out, or name the new test set in evaluate."
             )
 
 
-def start_run(folder: Path, manifest: dict[str, Any]) -> None:
+def start_run(folder: Path, manifest: dict[str, Any], kinds: Mapping[str, type]) -> None:
     """Write ``run.json``, unless this run is already there."""
-    check_folder(folder, manifest)
+    check_folder(folder, manifest, kinds)
     if not (folder / MANIFEST).is_file():
         write_json(folder / MANIFEST, manifest)

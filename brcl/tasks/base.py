@@ -49,6 +49,9 @@ class Task(ABC):
 
     name: ClassVar[str]
     rule: ClassVar[str | None] = None  # the classical control, whose output is a label of this name
+    small_steps: ClassVar[bool] = (
+        True  # whether a fit leaves cores idle, so that several should run
+    )
 
     @abstractmethod
     def training_examples(

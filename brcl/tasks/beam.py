@@ -1,5 +1,6 @@
 """Beam selection: a linear head names the best DFT beam of a sample."""
 
+import warnings
 from collections.abc import Iterator
 from typing import ClassVar
 
@@ -60,6 +61,7 @@ class BeamSelection(Task):
     """
 
     name: ClassVar[str] = "beam"
+    small_steps: ClassVar[bool] = False
 
     l2: Positive = 1.0
     max_iterations: Count = 500
@@ -68,6 +70,14 @@ class BeamSelection(Task):
         self, data: CSIData, generator: torch.Generator, device: Device
     ) -> Examples:
         ratios = all_gain_ratios(data, 1, device)
+        share = ratios.argmax(1).bincount().max().item() / len(ratios)
+        if share > 0.9 and len(ratios) >= 20 and ratios.shape[1] > 1:
+            warnings.warn(
+                f"{share:.0%} of the samples of {data.name} have the same beam as their best, so "
+                "any encoder scores near 1. If the CSI was stored with an offset, such as 0.5 in "
+                "CsiNet's files, subtract it. Otherwise check which axis the layout calls tx.",
+                stacklevel=2,
+            )
         return Examples(data, torch.arange(len(data))[:, None], {"ratios": ratios})
 
     def test_examples(

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
 
 import pandas as pd
@@ -18,9 +18,10 @@ from brcl.data.channel.mobility import require_paths
 from brcl.descriptors import GainStats
 from brcl.models import Encoder, ModelConfig
 from brcl.models.encoder import new_encoder
+from brcl.models.transformer import PatchTransformer
 from brcl.tasks.base import Examples, Task
 from brcl.tasks.config import EvalConfig
-from brcl.tasks.predictor import Features, Predictor, finetune, probe, supervise
+from brcl.tasks.predictor import Features, Predictor, finetune, probe_all, supervise
 from brcl.tasks.results import FINE_TUNED, FROZEN, POOLED, as_table
 
 logger = logging.getLogger(__name__)
@@ -92,7 +93,11 @@ class Benchmark:
                 yield *who, name, task.name, self.seed, fraction, *score
 
     def _score(
-        self, encoder: nn.Module, who: tuple[str, ...], fit: Fit, tasks: list[Task] | None = None
+        self,
+        encoder: nn.Module,
+        who: tuple[str, ...],
+        fit: Fit | None,
+        tasks: list[Task] | None = None,
     ) -> pd.DataFrame:
         features, tasks = Features(encoder.to(self.device), self.device), tasks or self.tasks
         rows: list[tuple] = []
@@ -100,8 +105,14 @@ class Benchmark:
             self.examples(task)  # a task that cannot run is refused before any other is scored
         cases = [(task, share) for task in tasks for share in self.config.label_fractions]
         logger.info("Scoring %s", " ".join(filter(None, who)))
-        for task, fraction in tqdm(cases, who[0], leave=False, disable=None):
-            predictor = fit(task, features, self.labelled(task, fraction))
+        labelled = [(task, self.labelled(task, share)) for task, share in cases]
+        predictors: Iterable[Predictor]
+        if fit is None:
+            predictors = probe_all(features, labelled, self.seed)
+        else:
+            each = tqdm(labelled, who[0], leave=False, disable=None)
+            predictors = (fit(task, features, examples) for task, examples in each)
+        for (task, fraction), predictor in zip(cases, predictors, strict=True):
             rows.extend(self._rows(who, task, fraction, predictor.predict))
         return as_table(rows)
 
@@ -112,7 +123,7 @@ class Benchmark:
         if self.config.finetune:
             fit = partial(finetune, joint=self.config.joint, seed=self.seed)
             return self._score(encoder, (name, variant, FINE_TUNED), fit, tasks)
-        return self._score(encoder, (name, variant, FROZEN), partial(probe, seed=self.seed), tasks)
+        return self._score(encoder, (name, variant, FROZEN), None, tasks)
 
     @cached_property
     def stats(self) -> GainStats:
@@ -129,7 +140,10 @@ class Benchmark:
     ) -> pd.DataFrame:
         """The results of a control. A rule needs no labels, so all fractions repeat its value."""
         if name == "untrained":
-            return self.score(self.untrained(model, architecture), name, variant)
+            encoder = self.untrained(model, architecture)
+            if isinstance(encoder.backbone, PatchTransformer) and not self.config.finetune:
+                encoder.backbone.skip_idle_layers()
+            return self.score(encoder, name, variant)
         if name == "supervised":
             fit = partial(supervise, joint=self.config.joint, seed=self.seed)
             return self._score(

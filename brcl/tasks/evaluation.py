@@ -10,7 +10,8 @@ from torch import nn
 
 from brcl._core.errors import BRCLError
 from brcl.data import DataConfig, Splits, load_splits
-from brcl.data.splits import pin_sources
+from brcl.data.sources import AnySource
+from brcl.data.splits import as_config, pin_sources
 from brcl.models import Encoder, ModelConfig
 from brcl.models.embedding import check_fit
 from brcl.runs.folder import Run, open_run
@@ -21,12 +22,13 @@ from brcl.tasks.results import merge, read_results, save_results
 
 def splits_for(run: Run, data: DataConfig, seed: int) -> Splits:
     """The splits of ``data``, after checking that pretraining has not seen their test samples."""
-    data, recorded = pin_sources(data), run.data
+    data, recorded = pin_sources(data), run.recorded_data
     held_out = not data.test_sources
     splits = load_splits(data, run.config["seed"] if held_out else seed)
-    seen = {source["identity"] for source in run.manifest["sources"]}
+    sources = run.manifest["sources"]
+    seen = {mark for source in sources for mark in source.get("marks", source["identity"]).split()}
     for store in splits.test_stores:
-        if store.manifest["identity"] in seen:
+        if seen.intersection(store.marks()):
             raise BRCLError(
                 f"{run.folder} was pretrained on {store.data.name}, so that is no unseen test "
                 "set. Name another data.test, or leave that key out and use split=validation."
@@ -37,7 +39,7 @@ def splits_for(run: Run, data: DataConfig, seed: int) -> Splits:
         and data.test_fraction <= recorded.test_fraction
         and digests == [source["digest"] for source in run.manifest["sources"]]
     )
-    shared = any(store.manifest["identity"] in seen for store in splits.train_stores)
+    shared = any(seen.intersection(store.marks()) for store in splits.train_stores)
     if held_out and shared and not same_split:
         warnings.warn(
             f"The held-out samples are not those that {run.folder} left out, so its pretraining "
@@ -59,7 +61,7 @@ def _returned_to_its_device(encoder: nn.Module) -> Iterator[None]:
 
 def evaluate(
     encoder: nn.Module | Run | str | Path,
-    data: DataConfig | None = None,
+    data: DataConfig | AnySource | None = None,
     config: EvalConfig | None = None,
     *,
     out: str | Path | None = None,
@@ -72,7 +74,7 @@ def evaluate(
     Args:
         encoder: a run, its folder, ``"bundled"``, or any module that maps complex CSI
             ``(N, subcarriers, rx, tx)`` to real vectors ``(N, dim)``.
-        data: by default what the run recorded, or else the bundled cities.
+        data: settings, or one source. By default the run's, or else the bundled cities.
         config: by default all tasks, frozen, at the five label fractions.
         out: a folder whose ``results.csv`` takes the rows, as they arrive.
         seed: draws users, labels, sets, trajectories and heads; by default the run's, or 0.
@@ -88,13 +90,13 @@ def evaluate(
         read_results(folder)  # a file that is not ours is refused before any work
     if isinstance(encoder, nn.Module):
         seed, name, variant = seed or 0, name or type(encoder).__name__, variant or ""
-        splits = load_splits(data or DataConfig(), seed)
+        splits = load_splits(as_config(data), seed)
     elif isinstance(encoder, Run | str | Path):
         run = encoder if isinstance(encoder, Run) else open_run(encoder)
         encoder, seed = run.encoder(), run.config["seed"] if seed is None else seed
         name = name or run.config["method"]["name"]
         variant = run.config["variant"] if variant is None else variant
-        splits = splits_for(run, data or run.data, seed)
+        splits = splits_for(run, run.data if data is None else as_config(data), seed)
     else:
         raise BRCLError(
             f"The encoder must be a torch.nn.Module or a run folder, not {type(encoder).__name__}."

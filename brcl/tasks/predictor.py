@@ -1,19 +1,22 @@
 """An encoder with a head on it: frozen, fine-tuned, or trained from the labels alone."""
 
 import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from tqdm import tqdm
 
 from brcl._core.errors import BRCLError
 from brcl._core.seeding import seeded, stream
+from brcl._core.threads import side_by_side
 from brcl.data.channel.base import CSIData
 from brcl.models.embedding import embed_rows, frozen, represent
 from brcl.tasks.base import Examples, Task
 from brcl.tasks.config import JointTraining
-from brcl.tasks.fitting import descend
+from brcl.tasks.fitting import descend, steps_for
 
 
 class Features:
@@ -74,15 +77,45 @@ def _new_head(task: Task, dim: int, labelled: Examples, seed: int) -> nn.Module:
         return task.head(dim, labelled)
 
 
+def _start_probe(
+    task: Task, features: Features, labelled: Examples, seed: int
+) -> tuple[Predictor, Callable[[], None]]:
+    """A predictor with an untrained head, and the job that fits it."""
+    rows, members = labelled.members.unique(return_inverse=True)
+    u = features.of(labelled)
+    head = _new_head(task, u.shape[1], labelled, seed).to(features.device)
+    standardize = Standardize(u[rows])
+
+    def fit() -> None:
+        generator = stream(seed, task.name, "order")
+        task.fit(head, standardize(u[rows]), replace(labelled, members=members), generator)
+        standardize.to(features.device)
+
+    return Predictor(features, standardize, head), fit
+
+
 def probe(task: Task, features: Features, labelled: Examples, seed: int) -> Predictor:
     """Fit a head on a frozen encoder. It sees the labelled examples and nothing else."""
-    rows, members = labelled.members.unique(return_inverse=True)
-    u = features.of(labelled)[rows]
-    standardize = Standardize(u)
-    head = _new_head(task, u.shape[1], labelled, seed).to(features.device)
-    generator = stream(seed, task.name, "order")
-    task.fit(head, standardize(u), replace(labelled, members=members), generator)
-    return Predictor(features, standardize.to(features.device), head)
+    predictor, fit = _start_probe(task, features, labelled, seed)
+    fit()
+    return predictor
+
+
+def probe_all(
+    features: Features, cases: Sequence[tuple[Task, Examples]], seed: int
+) -> list[Predictor]:
+    """:func:`probe` for each case. Heads that train in small steps do so side by side."""
+    predictors, jobs = [], []
+    for task, labelled in tqdm(cases, "representations", leave=False, disable=None):
+        predictor, fit = _start_probe(task, features, labelled, seed)
+        predictors.append(predictor)
+        if task.small_steps:
+            jobs.append((labelled.members.numel(), fit))
+        else:
+            fit()
+    longest_first = [fit for _, fit in sorted(jobs, key=lambda job: -job[0])]
+    side_by_side(longest_first, features.device)
+    return predictors
 
 
 def _train_jointly(
@@ -98,10 +131,11 @@ def _train_jointly(
         return task.loss(start.head, u, labels)
 
     size = max(2, round(joint.batch_size / labelled.members.shape[1]))
+    steps = steps_for(len(labelled), size, joint.max_steps)
     rates = [(encoder, rate), (start.head, joint.learning_rate)]
     with seeded(seed, task.name, "layers"):
         generator = stream(seed, task.name, "joint order")
-        descend(loss_of, rates, len(labelled), size, joint.max_steps, generator)
+        descend(loss_of, rates, len(labelled), size, steps, generator)
     return start
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -11,11 +12,12 @@ from torch import Tensor, nn
 
 from brcl._core.errors import BRCLError
 from brcl._core.settings import Count, NonNegative, Positive, settings
+from brcl._core.threads import side_by_side
 from brcl.augment import Decibels
 from brcl.beamforming import effective_channels, rzf_sum_rate, user_correlations
 from brcl.data.channel.base import CSIData, Device, batch_size_for
 from brcl.tasks.base import Examples, Labels, Score, Task
-from brcl.tasks.fitting import fit_head
+from brcl.tasks.fitting import HEAD_BATCH, fit_head
 from brcl.tasks.ranking import auc, spearman, top_ratio, top_recall
 from brcl.tasks.set_head import SetHead
 
@@ -99,7 +101,7 @@ class UserSelection(Task):
         device: Device,
     ) -> Examples:
         members = draw_pools(data, pools, max(self.group_sizes), generator)
-        parts = [self._label(data, sets, device) for sets in members]
+        parts = side_by_side([partial(self._label, data, sets, device) for sets in members], device)
         labels = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
         known = (training.labels if training else labels)["rate"]
         labels["good"] = labels["rate"] >= known.quantile(1 - _GOOD_SHARE, dim=0)
@@ -129,7 +131,10 @@ class UserSelection(Task):
     def fit(
         self, head: nn.Module, u: Tensor, labelled: Examples, generator: torch.Generator
     ) -> None:
-        fit_head(self, head, u, labelled, self.learning_rate, self.max_steps, generator)
+        # With a short memory in Adam, these few steps validate as well as 60 epochs.
+        count = len(labelled)
+        steps = min(self.max_steps, round(max(100, 12 * math.sqrt(count), 5 * count / HEAD_BATCH)))
+        fit_head(self, head, u, labelled, self.learning_rate, steps, generator, beta2=0.95)
 
     def loss(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
         assert isinstance(head, SetHead)

@@ -18,7 +18,8 @@ from brcl._core.seeding import seeded
 from brcl._core.settings import to_dict
 from brcl.augment import Augment
 from brcl.data import DataConfig, Splits, load_splits
-from brcl.data.splits import pin_sources
+from brcl.data.sources import AnySource
+from brcl.data.splits import as_config, pin_sources
 from brcl.descriptors import GainStats
 from brcl.methods import METHODS, Method
 from brcl.models import ModelConfig
@@ -31,6 +32,8 @@ from brcl.training.loop import Trainer
 from brcl.training.monitor import require_tensorboard
 
 logger = logging.getLogger(__name__)
+
+_KINDS = {"data": DataConfig, "augment": Augment, "model": ModelConfig, "train": TrainConfig}
 
 
 def _method_class(method: str | type[Method]) -> type[Method]:
@@ -109,7 +112,7 @@ def _claim(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
             f"Another process trains in {folder}. Wait, or choose another out."
         ) from None
     with lock:
-        start_run(folder, manifest)
+        start_run(folder, manifest, _KINDS)
         yield
 
 
@@ -118,7 +121,7 @@ def pretrain(
     method: str | type[Method] = "brcl",
     *,
     settings: Mapping[str, Any] | None = None,
-    data: DataConfig | None = None,
+    data: DataConfig | AnySource | None = None,
     augment: Augment | None = None,
     model: ModelConfig | None = None,
     train: TrainConfig | None = None,
@@ -132,12 +135,13 @@ def pretrain(
         out: the run folder.
         method: the name of a method, or any subclass of :class:`brcl.methods.Method`.
         settings: the method's own settings, such as ``{"alpha": 0.5}``.
-        data, augment, model, train: by default those of ``scripts/pretrain.py``.
+        data: the settings, or one source of :func:`brcl.data.open_csi`, such as a tensor.
+        augment, model, train: by default those of ``scripts/pretrain.py``.
         seed: draws the split, the weights, the order of samples and the views.
         name, variant: what results call this method, and this run among those of a sweep.
     """
     folder, kind = Path(out).expanduser(), _method_class(method)
-    data, augment = pin_sources(data or DataConfig()), augment or Augment()
+    data, augment = pin_sources(as_config(data)), augment or Augment()
     model, train = model or ModelConfig(), train or TrainConfig()
     settings = kind.defaults() | dict(settings or {})
     name = name or next((key for key in METHODS if METHODS[key] is kind), kind.__name__.lower())
@@ -155,7 +159,7 @@ def pretrain(
         "variant": variant,
     }
     manifest = describe_run(config, splits)
-    check_folder(folder, manifest)
+    check_folder(folder, manifest, _KINDS)
     if (folder / ENCODER).is_file():
         logger.info("%s has already finished.", folder)
         return open_run(folder)

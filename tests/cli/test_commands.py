@@ -141,7 +141,9 @@ def test_bad_input_gets_a_message_and_writes_nothing(command, name, override, me
 
 @pytest.mark.parametrize("name", cli.COMMANDS)
 def test_help_lists_the_keys(command, name):
-    assert ("source:" if name == "embed" else "store_dir:") in command(name, "--help").out
+    assert (
+        "source:" if name in ("inspect", "embed", "fit", "predict") else "store_dir:"
+    ) in command(name, "--help").out
 
 
 def test_an_unknown_command_lists_the_known_ones(monkeypatch):

@@ -3,6 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, SupportsIndex
 
 import numpy as np
 import torch
@@ -33,12 +35,14 @@ class CSIData(ABC):
         shape: the shape of one sample.
         tx_rows: rows of the transmit array, which the beam codebook follows.
         system: the system in which path data is synthesised; None for arrays.
+        origin: opens it again. A pickle holds this in place of the samples.
     """
 
     name: str
     shape: Shape
     tx_rows: int = 1
     system: System | None = None
+    origin: "partial[CSIData] | None" = None
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -77,6 +81,9 @@ class CSIData(ABC):
         size = size or batch_size_for(self.shape)
         for start in range(0, len(self), size):
             yield self.fetch(np.arange(start, min(start + size, len(self))), device)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        return (self.origin, ()) if self.origin else super().__reduce_ex__(protocol)
 
     def __repr__(self) -> str:
         return f"<{self.name}: {len(self):,} samples of {self.shape}>"

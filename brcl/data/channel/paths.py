@@ -1,8 +1,10 @@
 """Path tables: what readers produce, how it is cleaned, and the data that it becomes."""
 
+import hashlib
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,10 +14,18 @@ from torch import Tensor
 
 from brcl._core.errors import BRCLError, list_indices
 from brcl.data.channel.base import CSIData, Device
-from brcl.data.channel.synthesis import AMPLITUDE, CARRIER_HZ, DELAY_S, PHASE, synthesize
+from brcl.data.channel.synthesis import (
+    AMPLITUDE,
+    AOD_AZIMUTH,
+    CARRIER_HZ,
+    DELAY_S,
+    PHASE,
+    synthesize,
+)
 from brcl.data.channel.system import System
 
 NUM_STORED_COLUMNS = CARRIER_HZ  # the carrier is stored once for a scenario
+PADDING_S = -1e-4  # a delay below this is no rounding error
 LINK = np.dtype([("num_paths", "<i4"), ("station", "<i4"), ("user", "<i4")])
 
 
@@ -27,21 +37,27 @@ class Rays(NamedTuple):
             arrival zenith and azimuth; angles in degrees. NaN power marks an absent path.
         station: the base station's number in its scenario.
         first_user: the number of the first of these users.
+        labels: ``(users, 4)``: the position in metres, and 1 in line of sight. NaN is unknown.
     """
 
     values: np.ndarray
     station: int
     first_user: int = 0
+    labels: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """A ray-traced scenario on disk. ``rays`` reads it block by block, once."""
+    """A ray-traced scenario on disk. ``rays`` reads it block by block, once.
+
+    ``choices`` holds whatever besides the files decides the rays.
+    """
 
     name: str
     carrier_hz: float
     files: list[Path]
     rays: Iterator[Rays]
+    choices: tuple[object, ...] = ()
 
 
 @dataclass
@@ -55,7 +71,13 @@ class Dropped:
 
 def _clean(name: str, rays: Rays, system: System, dropped: Dropped) -> tuple[np.ndarray, ...]:
     power_db = rays.values[..., 0]
-    present = ~(np.isnan(power_db) | np.isneginf(power_db))
+    symbol_s = 1 / system.subcarrier_spacing_hz
+    # Besides NaN, tracers pad with a delay of -1, or with zeros throughout.
+    present = ~(
+        np.isnan(power_db) | np.isneginf(power_db) | (rays.values[..., DELAY_S] < PADDING_S)
+    )
+    zero = power_db == 0
+    present[zero] &= rays.values[zero].any(1)
     broken = np.flatnonzero((present & ~np.isfinite(rays.values).all(-1)).any(1))
     if broken.size:
         raise BRCLError(
@@ -66,7 +88,7 @@ def _clean(name: str, rays: Rays, system: System, dropped: Dropped) -> tuple[np.
     if present.shape[1] > system.max_paths:
         order = np.argsort(np.where(present, -power_db, np.inf), axis=1, kind="stable")
         np.put_along_axis(present, order[:, system.max_paths :], False, axis=1)
-    late = present & (rays.values[..., DELAY_S] >= 1 / system.subcarrier_spacing_hz)
+    late = present & (rays.values[..., DELAY_S] >= symbol_s)
     kept = present & ~late
     count = kept.sum(1)
     dropped.empty_links += int((~present.any(1)).sum())
@@ -81,19 +103,20 @@ def _clean(name: str, rays: Rays, system: System, dropped: Dropped) -> tuple[np.
     links = np.empty(len(users), LINK)
     links["num_paths"], links["station"] = count[users], rays.station
     links["user"] = users + rays.first_user
-    return table.astype("<f4"), links
+    labels = np.full((len(users), 4), np.nan) if rays.labels is None else rays.labels[users]
+    return table.astype("<f4"), links, labels.astype("<f4")
 
 
 def clean_blocks(
     scenario: Scenario, system: System, dropped: Dropped
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Blocks of (path rows, links), less links with no path and paths later than one symbol."""
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """Blocks of (path rows, links, labels), less empty links and paths later than one symbol."""
     total = 0
     for rays in scenario.rays:
-        table, links = _clean(scenario.name, rays, system, dropped)
+        table, links, labels = _clean(scenario.name, rays, system, dropped)
         total += len(links)
         if len(links):
-            yield table, links
+            yield table, links, labels
     symbol = f"one OFDM symbol ({1e6 / system.subcarrier_spacing_hz:.3g} us)"
     if total == 0:
         cause = (
@@ -116,16 +139,23 @@ class PathData(CSIData):
 
     Attributes:
         links: one record for each sample: ``num_paths``, ``station`` and ``user``.
+        labels: ``(samples, 4)`` as in :class:`Rays`, or None.
     """
 
     system: System
 
     def __init__(
-        self, name: str, table: np.ndarray, links: np.ndarray, carrier_hz: float, system: System
+        self,
+        name: str,
+        table: np.ndarray,
+        links: np.ndarray,
+        carrier_hz: float,
+        system: System,
+        labels: np.ndarray | None = None,
     ) -> None:
         self.name, self.system, self.carrier_hz = name, system, carrier_hz
         self.shape, self.tx_rows = system.shape, system.tx_rows
-        self.table, self.links = table, links
+        self.table, self.links, self.labels = table, links, labels
         self._starts = np.concatenate([[0], np.cumsum(links["num_paths"], dtype=np.int64)])
 
     def __len__(self) -> int:
@@ -134,6 +164,20 @@ class PathData(CSIData):
     @property
     def stations(self) -> np.ndarray:
         return self.links["station"].astype(np.int64)
+
+    def station_marks(self) -> list[str]:
+        """A hash for each base station that no order, file format or system changes.
+
+        It covers the delay and departure azimuth of the strongest path of its first links.
+        """
+        marks, stations = [], self.links["station"]
+        edges = [0, *(np.flatnonzero(np.diff(stations)) + 1), len(self)]
+        for start, end in pairwise(edges):
+            paths = self.paths(np.arange(start, min(end, start + 64)))
+            strongest = paths[np.arange(len(paths)), paths[..., AMPLITUDE].argmax(1)]
+            values = strongest[:, [DELAY_S, AOD_AZIMUTH]].astype("<f4")
+            marks.append(hashlib.sha256(values.tobytes()).hexdigest()[:16])
+        return marks
 
     def paths(self, rows: np.ndarray) -> np.ndarray:
         start = self._starts[rows, None]

@@ -16,12 +16,9 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from brcl._core.csi import full_precision
-from brcl.data.channel.ragged import MAX_WEIGHTS, ragged_product
 from brcl.data.channel.system import System
 
 AMPLITUDE, PHASE, DELAY_S, AOD_ZENITH, AOD_AZIMUTH, AOA_ZENITH, AOA_AZIMUTH, CARRIER_HZ = range(8)
-
-_FEW_PATHS = 6  # up to this mean for a link, skipping the padding beats the padded product
 
 
 def direction(zenith: Tensor, azimuth: Tensor, dim: int = -1) -> Tensor:
@@ -65,28 +62,6 @@ def _responses(paths: Tensor, system: System) -> tuple[Tensor, Tensor, Tensor]:
     return frequency, rx * (column[AMPLITUDE, :, None] / math.sqrt(grid_size)), tx
 
 
-def _sum_padded(paths: Tensor, system: System) -> Tensor:
-    """One batched product over all slots. No shape depends on a value, so a GPU never waits."""
-    frequency, rx, tx = _responses(paths.flatten(0, 1), system)
-    spatial = (rx[:, :, None] * tx[:, None]).flatten(1)
-    slots = paths.shape[:2]
-    return frequency.contiguous().unflatten(0, slots).mT @ spatial.unflatten(0, slots)
-
-
-def _sum_on_cpu(paths: Tensor, system: System) -> Tensor:
-    """The same sum, which skips the padding where links have few paths."""
-    values = paths.numpy()
-    present = values[..., AMPLITUDE] != 0
-    counts = present.sum(1)
-    most = min(_FEW_PATHS * len(counts), MAX_WEIGHTS // system.num_subcarriers)
-    if not 0 < counts.sum() <= most:
-        return _sum_padded(paths, system)
-    kept = values.reshape(present.size, -1).compress(present.ravel(), axis=0)
-    frequency, rx, tx = _responses(torch.from_numpy(kept), system)
-    spatial = torch.cat([rx, 1j * rx], 1)[:, :, None] * tx[:, None]
-    return ragged_product(frequency, spatial.reshape(len(kept), 2, -1), counts)
-
-
 def synthesize(paths: Tensor, system: System) -> Tensor:
     """``H[f] = sum_p a_p exp(j phi_p - 2j pi f df tau_p) a_rx(p) a_tx(p)^T / sqrt(grid size)``.
 
@@ -97,9 +72,13 @@ def synthesize(paths: Tensor, system: System) -> Tensor:
     Returns:
         ``(links, subcarriers, rx, tx)``, complex64, on the same device.
     """
-    add_up = _sum_on_cpu if paths.is_cpu and not paths.requires_grad else _sum_padded
+    # One batched product over all slots. No shape depends on a value, so a GPU never waits.
     with full_precision(paths.device):
-        return add_up(paths, system).view(len(paths), *system.shape)
+        frequency, rx, tx = _responses(paths.flatten(0, 1), system)
+        spatial = (rx[:, :, None] * tx[:, None]).flatten(1)
+        slots = paths.shape[:2]
+        csi = frequency.contiguous().unflatten(0, slots).mT @ spatial.unflatten(0, slots)
+    return csi.view(len(paths), *system.shape)
 
 
 def turn_arrays(paths: Tensor, generator: torch.Generator) -> Tensor:

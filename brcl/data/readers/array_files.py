@@ -1,178 +1,95 @@
-"""The arrays inside ``.npy``, ``.npz``, ``.mat``, ``.h5`` and ``.pt`` files. No file runs code."""
+"""The table of array formats, and choosing the CSI among a file's arrays. No file runs code."""
 
 import math
-import pickle
-import zipfile
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
-import h5py
-import numpy as np
-import psutil
-import scipy.io
-import torch
+from brcl._core.errors import BRCLError, reading, refuse_lfs_pointer
+from brcl.data.readers.hdf5 import read_hdf5
+from brcl.data.readers.matlab import read_matlab
+from brcl.data.readers.netcdf import read_netcdf
+from brcl.data.readers.numpy_files import read_npy, read_npz
+from brcl.data.readers.stored import Contents, pickle_error
+from brcl.data.readers.torch_files import read_torch
 
-from brcl._core.errors import BRCLError, reading
-from brcl._core.files import format_bytes
-
-SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".pt", ".pth")
-_RECORDS = ({"real", "imag"}, {"r", "i"}, {"re", "im"})
-_MATLAB_NUMBERS = {"double", "single", "int8", "int16", "int32", "int64"}
-
-
-@dataclass(frozen=True)
-class StoredArray:
-    """An array that has been seen but not yet read.
-
-    Attributes:
-        shape: as the program that wrote it shows it.
-        is_complex: whether its entries are complex.
-        open: returns something that is indexed like a numpy array.
-        reversed_axes: whether that has its axes in reverse, as MATLAB v7.3 stores them.
-    """
-
-    shape: tuple[int, ...]
-    is_complex: bool
-    open: Callable[[], Any]
-    reversed_axes: bool = False
+# A reader lists a file's arrays. It may leave out those that are not among the wanted keys.
+READERS: dict[str, Callable[[Path, Sequence[str]], Contents]] = {
+    ".npy": read_npy,
+    ".npz": read_npz,
+    ".mat": read_matlab,
+    **dict.fromkeys((".h5", ".hdf5"), read_hdf5),
+    **dict.fromkeys((".nc", ".nc4", ".cdf"), read_netcdf),
+    **dict.fromkeys((".pt", ".pth"), read_torch),
+}
 
 
-def as_numbers(block: np.ndarray) -> np.ndarray:
-    """``block``, with a record of real and imaginary parts turned into complex numbers."""
-    if block.dtype.names is None:
-        return block
-    imaginary, real = sorted(block.dtype.names)
-    return block[real] + 1j * block[imaginary]
-
-
-def _is_complex(dtype: np.dtype) -> bool:
-    return dtype.kind == "c" or set(dtype.names or ()) in _RECORDS
-
-
-def _is_number(dtype: np.dtype) -> bool:
-    return dtype.kind in "fiu" or _is_complex(dtype)
-
-
-def _require_memory(path: Path, num_bytes: int) -> None:
-    if num_bytes > psutil.virtual_memory().total:
-        raise BRCLError(
-            f"{path} unpacks to {format_bytes(num_bytes)}, more than this machine's memory, and "
-            "its format cannot be streamed. Save it as .npy, .h5 or .mat v7.3."
-        )
-
-
-def _header(file: Any, path: Path) -> tuple[tuple[int, ...], np.dtype]:
-    formats = np.lib.format
-    first = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(
-        file
-    )
-    if dtype.hasobject:
-        raise BRCLError(
-            f"{path} holds pickled Python objects, which could run code, so it is refused. "
-            "Save plain numeric arrays."
-        )
-    return shape, dtype
-
-
-def load_npz_member(path: Path, key: str) -> np.ndarray:
-    """One array of an ``.npz`` file."""
-    with zipfile.ZipFile(path) as archive, archive.open(f"{key}.npy") as file:
-        shape, dtype = _header(file, path)
-        _require_memory(path, math.prod(shape) * dtype.itemsize)
-        file.seek(0)
-        return np.lib.format.read_array(file, allow_pickle=False)
-
-
-def _npy(path: Path) -> dict[str, StoredArray]:
-    with path.open("rb") as file:
-        shape, dtype = _header(file, path)
-    array = StoredArray(shape, _is_complex(dtype), partial(np.load, path, mmap_mode="r"))
-    return {path.stem: array} if _is_number(dtype) else {}
-
-
-def _npz(path: Path) -> dict[str, StoredArray]:
-    arrays = {}
-    with zipfile.ZipFile(path) as archive:
-        for key in (name[:-4] for name in archive.namelist() if name.endswith(".npy")):
-            with archive.open(f"{key}.npy") as file:
-                shape, dtype = _header(file, path)
-            if _is_number(dtype):
-                load = partial(load_npz_member, path, key)
-                arrays[key] = StoredArray(shape, _is_complex(dtype), load)
-    return arrays
-
-
-def _hdf5(path: Path) -> dict[str, StoredArray]:
-    with path.open("rb") as file:
-        matlab = file.read(6) == b"MATLAB"
-    arrays = {}
-
-    def open_dataset(key: str) -> h5py.Dataset:
-        return h5py.File(path, "r")[key]
-
-    def visit(key: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and _is_number(item.dtype) and key[0] != "#":
-            flip = matlab or "MATLAB_class" in item.attrs
-            shape = tuple(item.shape or ())[:: -1 if flip else 1]
-            load = partial(open_dataset, key)
-            arrays[key] = StoredArray(shape, _is_complex(item.dtype), load, flip)
-
-    with h5py.File(path, "r") as file:
-        file.visititems(visit)
-    return arrays
-
-
-def _flatten(item: Any, key: str) -> dict[str, StoredArray]:
-    """The numeric arrays in nested dictionaries and MATLAB structs, under ``a/b`` keys."""
-    if isinstance(item, torch.Tensor):
-        item = item.detach().resolve_conj().resolve_neg()
-        narrow = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
-        item = item.to(narrow.get(item.dtype, item.dtype)).numpy()
-    if isinstance(item, np.ndarray):
-        if _is_number(item.dtype):
-            return {key: StoredArray(item.shape, _is_complex(item.dtype), lambda: item)}
-        if item.dtype.names and item.size == 1:
-            return _flatten({name: item[name].item() for name in item.dtype.names}, key)
-    arrays: dict[str, StoredArray] = {}
-    if isinstance(item, dict):
-        for name, value in item.items():
-            arrays |= _flatten(value, f"{key}/{name}" if key else str(name))
-    return arrays
-
-
-def _mat(path: Path) -> dict[str, StoredArray]:
-    if h5py.is_hdf5(path):
-        return _hdf5(path)
-    wanted = [v for v in scipy.io.whosmat(path) if v[2] in _MATLAB_NUMBERS | {"struct"}]
-    _require_memory(path, sum(8 * math.prod(shape) for _, shape, _ in wanted))
-    return _flatten(scipy.io.loadmat(path, variable_names=[name for name, *_ in wanted]), "")
-
-
-def _torch(path: Path) -> dict[str, StoredArray]:
-    try:
-        content = torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
-    except pickle.UnpicklingError:
-        raise BRCLError(
-            f"{path} holds something other than tensors, which could run code, so it is refused. "
-            "Save a tensor, or a dictionary of tensors."
-        ) from None
-    return _flatten(content, "" if isinstance(content, dict) else path.stem)
-
-
-def list_arrays(path: Path) -> dict[str, StoredArray]:
-    """The numeric arrays of a file, by key."""
-    readers = dict(zip(SUFFIXES, (_npy, _npz, _mat, _hdf5, _hdf5, _torch, _torch), strict=True))
+def list_arrays(path: Path, wanted: Sequence[str] = ()) -> Contents:
+    """The arrays of a file: at least those ``wanted``, or all if one of them is not there."""
     suffix = path.suffix.lower()
-    if suffix == ".zip":
-        raise BRCLError(f"{path} is a zip archive. Unzip it, and name the folder that comes out.")
-    if suffix not in readers:
+    if suffix not in READERS:
+        refuse_lfs_pointer(path)
+        if suffix == ".zip":
+            raise BRCLError(
+                f"{path} is a zip archive. Unzip it, and name the folder that comes out."
+            )
         raise BRCLError(
-            f"{path} is not an array file ({', '.join(SUFFIXES)}). For a DeepMIMO scenario or a "
+            f"{path} is not an array file ({', '.join(READERS)}). For a DeepMIMO scenario or a "
             "prepared store, name its folder."
         )
     with reading(path):
-        return readers[suffix](path)
+        contents = READERS[suffix](path, wanted)
+        return contents if contents.arrays.keys() >= {*wanted} else READERS[suffix](path, ())
+
+
+def candidates(contents: Contents, real: bool, axes: int | None) -> list[str]:
+    """The keys that could be the CSI, given whether the layout is that of a real array."""
+    first = {
+        key: max(own, key=lambda a: math.prod(a.shape)) for key, own in contents.arrays.items()
+    }
+    keys = [key for key, array in first.items() if array.is_number and math.prod(array.shape) > 1]
+    keys = [key for key in keys if first[key].is_complex != real] or keys
+    keys = [key for key in keys if key not in contents.nested] or keys
+    return [key for key in keys if real and len(first[key].shape) == axes] or keys
+
+
+def check_keys(path: object, contents: Contents, keys: Sequence[str], chosen: bool) -> None:
+    """Refuse anything but one array of numbers, or two real ones of one shape."""
+    arrays = contents.arrays
+    missing = [k for k in keys if k not in arrays or not any(a.is_number for a in arrays[k])]
+    if {*missing} & {*contents.pickled} or (contents.pickled and not keys):
+        raise pickle_error(path)
+    if not chosen and len(keys) != 1:
+        problem = "does not hold exactly one array that could be CSI"
+    elif missing:
+        problem = f"has no numeric array named {missing[0]!r}"
+    elif len(keys) > 2 or len({tuple(a.shape for a in arrays[key]) for key in keys}) > 1:
+        problem = f"cannot join {keys}: two keys must name two parts of one shape"
+    elif len(keys) == 2 and any(arrays[key][0].is_complex for key in keys):
+        problem = f"cannot join {keys}: two keys must name two real arrays"
+    else:
+        return
+    lines = contents.lines()
+    listing = "; ".join(lines[:40]) + (f"; and {len(lines) - 40:,} more" if lines[40:] else "")
+    raise BRCLError(
+        f"{path} {problem}. It holds: {listing or 'no numeric array'}. Set key to one of them, or "
+        'to "REAL,IMAG" for two parts.'
+    )
+
+
+def warn_of_paths(path: Path, contents: Contents, key: str) -> None:
+    """Warn if ``key`` looks like Sionna's path coefficients ``a``, with their delays beside it."""
+    shape = contents.arrays[key][0].shape
+    if key.rpartition("/")[2] == "a":
+        beside = f"{key[:-1]}tau" in contents.arrays or path.with_stem("tau").exists()
+    else:  # a is (batch, rx, antennas, tx, antennas, paths, time), and tau (batch, rx, tx, paths)
+        real = [own[0].shape for own in contents.arrays.values() if not own[0].is_complex]
+        beside = len(shape) in (6, 7) and (*shape[:-5], shape[-4], shape[-2]) in real
+    if beside:
+        warnings.warn(
+            f"{path}: {key} with its delays tau is an impulse response, whose axis holds paths, "
+            "not subcarriers. Save the frequency response in its place: Sionna's "
+            "cir_to_ofdm_channel(frequencies, a, tau) or paths.cfr(frequencies), which is "
+            "H[f] = sum over paths of a exp(-2j pi f tau).",
+            stacklevel=2,
+        )

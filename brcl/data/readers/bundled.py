@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, reading
 from brcl._core.files import check_version
 from brcl.data.channel.paths import Rays, Scenario
+from brcl.data.readers.choice import Choice, chosen
 
 PREFIX = "bundled/"
 TRAIN_CITIES = ("bundled/munich", "bundled/etoile", "bundled/florence")
@@ -25,23 +26,28 @@ _COLUMNS = (
 )
 
 
-def _rays(path: Path) -> Iterator[Rays]:
+def _rays(path: Path, wanted: list[int]) -> Iterator[Rays]:
     with np.load(path) as city:
         # All columns but the delay are stored as integer hundredths.
         table = np.stack([city[c] / (1 if c == "delay_s" else 100) for c in _COLUMNS], -1)
         count, stations = city["num_paths"], city["station"]
+        labels = np.c_[city["position_m"], city["los"]] if "los" in city else None
     values = np.full((len(count), count.max(), len(_COLUMNS)), np.nan)
     values[np.arange(count.max()) < count[:, None]] = table
-    for station in np.unique(stations):
-        yield Rays(values[stations == station], int(station))
+    for station in wanted:
+        own = stations == station
+        yield Rays(values[own], station, 0, None if labels is None else labels[own])
 
 
-def bundled_scenario(source: str) -> Scenario:
+def bundled_scenario(source: str, choice: Choice) -> Scenario:
     """The city named like ``bundled/munich``."""
     cities = (*TRAIN_CITIES, TEST_CITY)
     if source not in cities:
         raise BRCLError(f"There is no {source}. The bundled cities are {', '.join(cities)}.")
     path = _FOLDER / f"{source.removeprefix(PREFIX)}.npz"
-    with np.load(path) as city:
+    chosen(source, "grids", choice.grids, [0])
+    with reading(path), np.load(path) as city:
         check_version(int(city["format_version"]), 1, path)
-        return Scenario(path.stem, float(city["carrier_hz"]), [path], _rays(path))
+        stations = chosen(source, "stations", choice.stations, np.unique(city["station"]).tolist())
+        rays, choices = _rays(path, stations), (stations,) if choice.stations else ()
+        return Scenario(path.stem, float(city["carrier_hz"]), [path], rays, choices)

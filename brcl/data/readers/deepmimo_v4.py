@@ -4,15 +4,20 @@ They are read here, not by ``deepmimo.load``, which prompts, lower-cases paths a
 """
 
 import json
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
 
-from brcl._core.errors import BRCLError, reading
+from brcl._core.errors import BRCLError, list_indices, reading
 from brcl.data.channel.paths import Rays, Scenario
-from brcl.data.readers.array_files import load_npz_member
+from brcl.data.readers.choice import Choice, chosen
+from brcl.data.readers.converters import repair_for
+from brcl.data.readers.numpy_files import load_npz_member
 
 # In the order of Rays.values. DeepMIMO's "el" is the zenith angle.
 _MATRICES = ("power", "phase", "delay", "aod_el", "aod_az", "aoa_el", "aoa_az")
@@ -41,33 +46,73 @@ def _load(path: Path, key: str) -> np.ndarray:
         return np.asarray(matrix, np.float32)
 
 
-def _rays(stations: list[list[list[Path]]]) -> Iterator[Rays]:
-    for station, grids in enumerate(stations):
-        first_user = 0
-        for files in grids:
-            matrices = [_load(path, key) for path, key in zip(files, _MATRICES, strict=True)]
-            for path, matrix in zip(files, matrices, strict=True):
-                if matrix.ndim != 2 or matrix.shape != matrices[0].shape:
-                    raise BRCLError(
-                        f"{path} has the shape {matrix.shape} and {files[0].name} has "
-                        f"{matrices[0].shape}; both must be the same (users, paths). Convert the "
-                        "scenario again, with one antenna at each end."
-                    )
-            for start in range(0, len(matrices[0]), _BLOCK_USERS):
-                block = np.stack([m[start : start + _BLOCK_USERS] for m in matrices], -1)
-                yield Rays(block, station, first_user + start)
-            first_user += len(matrices[0])
+class _LinkSet(NamedTuple):
+    """The files from one station to one grid of users. ``tail`` ends the name of each."""
+
+    station: int
+    tail: str
+    files: list[Path]
 
 
-def v4_scenario(folder: Path, name: str) -> Scenario:
-    """All links from transmitters to users. Sets that also transmit are not users."""
+def _labels(folder: Path, tail: str, power: np.ndarray) -> np.ndarray:
+    """What a scenario lacks, or holds in another shape, stays unknown."""
+    labels = np.full((len(power), 4), np.nan, np.float32)
+    with suppress(ValueError):
+        labels[:, :3] = _load(_find(folder, f"rx_pos{tail}"), "rx_pos").reshape(len(power), 3)
+    with suppress(ValueError):
+        direct = _load(_find(folder, f"inter{tail}"), "inter").reshape(power.shape) == 0
+        labels[:, 3] = (direct & np.isfinite(power) & (power != 0)).any(1)
+    return labels
+
+
+def _rays(link_sets: list[_LinkSet], mend: Callable[[np.ndarray], None] | None) -> Iterator[Rays]:
+    users: dict[int, int] = {}
+    for station, tail, files in link_sets:
+        matrices = [_load(path, key) for path, key in zip(files, _MATRICES, strict=True)]
+        for path, matrix in zip(files, matrices, strict=True):
+            if matrix.ndim != 2 or matrix.shape != matrices[0].shape:
+                raise BRCLError(
+                    f"{path} has the shape {matrix.shape} and {files[0].name} has "
+                    f"{matrices[0].shape}; both must be the same (users, paths). Convert the "
+                    "scenario again, with one antenna at each end."
+                )
+        first_user, labels = users.get(station, 0), _labels(files[0].parent, tail, matrices[0])
+        for start in range(0, len(matrices[0]), _BLOCK_USERS):
+            part = slice(start, start + _BLOCK_USERS)
+            block = np.stack([matrix[part] for matrix in matrices], -1)
+            if mend:
+                block[~block.any(-1)] = np.nan  # mended, padding by zeros would become a path
+                mend(block)
+            yield Rays(block, station, first_user + start, labels[part])
+        users[station] = first_user + len(matrices[0])
+
+
+def _transmitters(name: str, sets: list[dict[str, Any]], synthetic: bool) -> list[tuple[int, int]]:
+    """The set and point of each base station."""
+    found = []
+    for own in (s for s in sets if s["is_tx"]):
+        elements = 1 if synthetic else max(1, int(own.get("num_ant", 1)))
+        if elements > 1 and own["num_points"] > 1:
+            warnings.warn(
+                f"{name} was traced with synthetic_array=False, so its points are the {elements} "
+                "antenna elements of a base station. The first element stands for the station, "
+                "whose array is that of data.system.",
+                stacklevel=2,
+            )
+        found += [(own["id"], point) for point in range(0, own["num_points"], elements)]
+    return found
+
+
+def v4_scenario(folder: Path, name: str, choice: Choice) -> Scenario:
+    """The links from transmitters to users. Sets that also transmit are not users."""
     params_path = folder / "params.json"
     with reading(params_path):
         params = json.loads(params_path.read_bytes())
-        carrier_hz = float(params["rt_params"]["frequency"])
+        tracing = params["rt_params"]
+        carrier_hz = float(tracing["frequency"])
         scenes = int(params.get("scene", {}).get("num_scenes", 1))
         sets = [params["txrx_sets"][key] for key in sorted(params["txrx_sets"])]
-        transmitters = [(s["id"], i) for s in sets if s["is_tx"] for i in range(s["num_points"])]
+        transmitters = _transmitters(name, sets, tracing.get("synthetic_array", True))
         grids = [s["id"] for s in sets if s["is_rx"] and not s["is_tx"]]
     if scenes > 1 and not any(folder.glob("power_t*")):
         raise BRCLError(
@@ -79,9 +124,31 @@ def v4_scenario(folder: Path, name: str) -> Scenario:
             f"{params_path} lists {len(transmitters)} transmitters and {len(grids)} sets of users "
             "(receivers that do not transmit). Choose a scenario that has both."
         )
-    stations = [
-        [[_find(folder, f"{m}_t{tx:03}_tx{i:03}_r{rx:03}") for m in _MATRICES] for rx in grids]
-        for tx, i in transmitters
+    stations = chosen(name, "stations", choice.stations, range(len(transmitters)))
+    grids = chosen(name, "grids", choice.grids, grids)
+    tails = {
+        station: ["_t{:03}_tx{:03}_r{:03}".format(*transmitters[station], rx) for rx in grids]
+        for station in stations
+    }
+    on_disk = {
+        path.stem[path.stem.rfind("_t", 0, path.stem.rfind("_tx")) :] for path in folder.iterdir()
+    }
+    idle = [station for station in stations if on_disk.isdisjoint(tails[station])]
+    if 0 < len(idle) < len(stations):
+        warnings.warn(
+            f"{name}: base stations {list_indices(idle)} have no ray files, and are left out. An "
+            "idle radio unit has none; otherwise unzip or download the scenario again.",
+            stacklevel=2,
+        )
+        stations = [station for station in stations if station not in idle]
+    link_sets = [
+        _LinkSet(station, tail, [_find(folder, matrix + tail) for matrix in _MATRICES])
+        for station in stations
+        for tail in tails[station]
     ]
-    files = [path for station in stations for grid in station for path in grid]
-    return Scenario(name, carrier_hz, [params_path, *files], _rays(stations))
+    repair = repair_for(name, str(tracing.get("raytracer_name")), choice.repair)
+    mend = None if repair is None else lambda block: repair(block, carrier_hz)
+    files = [params_path, *(path for link_set in link_sets for path in link_set.files)]
+    return Scenario(
+        name, carrier_hz, files, _rays(link_sets, mend), ("repaired",) if repair else ()
+    )

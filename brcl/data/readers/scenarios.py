@@ -1,73 +1,96 @@
-"""Finding DeepMIMO scenarios: telling versions apart by their files, and downloading by name."""
+"""Telling from its files what kind of scenario a folder holds."""
 
-import contextlib
-import io
+import os
 import re
 from pathlib import Path
 
 from brcl._core.errors import BRCLError
 from brcl.data.channel.paths import Scenario
+from brcl.data.readers.array_files import READERS
+from brcl.data.readers.choice import Choice
 from brcl.data.readers.deepmimo_v3 import v3_scenario
 from brcl.data.readers.deepmimo_v4 import v4_scenario
 
-DOWNLOAD_FOLDER = "deepmimo_scenarios"  # deepmimo's own default, under the working directory
+# A file that marks each format, and its reader.
+SCENARIO_READERS = {"params.json": v4_scenario, "BS*_UE_*.mat": v3_scenario}
+
+_RAY_FILE = re.compile(r"BS.*_UE_.*\.mat|.*_t\d+_tx\d+_r\d+\.\w+|.*\.(CIR|DoD|DoA)\.mat")
+_CONVERT = "Turn it into a scenario with deepmimo.convert(folder), and name that."
+_REMEDIES = {
+    r"\.(CIR|DoD|DoA)\.mat$": "That is the DeepMIMO v2 format. Download its v4 or v3 release.",
+    r"^scene_": "That is a dynamic scenario. Name the folders of single scenes as sources.",
+    r"^power_t": "These are DeepMIMO v4 matrices without their params.json. Copy it there.",
+    r"\.(p2m|setup|txrx)$": f"That is raw Wireless InSite output. {_CONVERT}",
+    r"^sionna_\w+\.pkl$": f"That is raw Sionna RT output. {_CONVERT}",
+    r"^raypaths\.parquet$": f"That is raw Aerial Omniverse output. {_CONVERT}",
+    r"(?i)\.zip$": "Unzip it, and name the folder that comes out.",
+}
 
 
-def folder_scenario(folder: Path) -> Scenario:
-    """The scenario in ``folder``, or in its only subfolder, as unzipping often leaves it."""
-    name, inner = folder.resolve().name, folder
+def _entries(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if not path.name.startswith((".", "__MACOSX")))
+
+
+def _is_scenario(folder: Path) -> bool:
+    return any(any(folder.glob(mark)) for mark in SCENARIO_READERS)
+
+
+def holds_arrays(folder: Path) -> bool:
+    """Whether ``folder`` is one of array files: it has some, and none is a scenario's."""
+    found = False
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if _RAY_FILE.fullmatch(entry.name):
+                return False
+            if not found and entry.name[0] != "." and Path(entry.name).suffix.lower() in READERS:
+                found = not entry.is_dir()
+    # Beside a scenario that was unzipped into a subfolder, arrays are someone's by-products.
+    return found and _inner_scenario(folder) in (None, folder)
+
+
+def _inner_scenario(folder: Path) -> Path | None:
+    """``folder`` or its only subfolder, as unzipping often leaves it, if that is a scenario."""
     for _ in range(3):
-        if (inner / "params.json").is_file():
-            return v4_scenario(inner, name)
-        if any(inner.glob("BS*_UE_*.mat")):
-            return v3_scenario(inner, name)
-        entries = sorted(p for p in inner.iterdir() if not p.name.startswith((".", "__MACOSX")))
-        subfolders = [path for path in entries if path.is_dir()]
-        if len(subfolders) != 1:
+        if _is_scenario(folder):
+            return folder
+        with os.scandir(folder) as entries:
+            inner = [
+                e.path for e in entries if e.is_dir() and not e.name.startswith((".", "__MACOSX"))
+            ]
+        if len(inner) != 1:
             break
-        inner = subfolders[0]
+        folder = Path(inner[0])
+    return None
 
-    names = [path.name for path in entries]
-    if any(re.search(r"\.(CIR|DoD|DoA)\.mat$", name) for name in names):
-        remedy = "That is the DeepMIMO v2 format. Download the scenario's v4 or v3 release."
-    elif any(name.startswith("scene_") for name in names):
-        remedy = "That is a dynamic scenario. Name the folders of single scenes as sources."
-    elif any(name.startswith("power_t") for name in names):
-        remedy = "These are DeepMIMO v4 matrices without their params.json. Copy it there."
-    elif any(name.lower().endswith(".zip") for name in names):
-        remedy = "Unzip the scenario, and name the folder that comes out."
-    else:
-        remedy = (
-            "Name one scenario's folder (v4: params.json; v3: BS1_UE_*.mat), a prepared store or "
-            "an array file."
+
+def _remedy(folder: Path) -> str:
+    entries = _entries(folder)
+    subfolders = [path for path in entries if path.is_dir()]
+    for pattern, remedy in _REMEDIES.items():
+        if any(re.search(pattern, path.name) for path in entries):
+            return remedy
+    if sum(map(_is_scenario, subfolders[:100])) > 1:
+        return (
+            "These are the scenes of a dynamic scenario, or several scenarios. Name the folders "
+            "that you want as sources, one by one."
         )
+    for inner in subfolders[:3]:
+        if holds_arrays(inner):
+            return f"For the array files in its subfolders, name the glob {folder}/**/*."
+        if not inner.is_symlink() and (remedy := _remedy(inner)):
+            return remedy
+    return ""
+
+
+def folder_scenario(folder: Path, choice: Choice) -> Scenario:
+    """The scenario in ``folder``, or an error that says what the folder holds in its place."""
+    if inner := _inner_scenario(folder):
+        read = next(read for mark, read in SCENARIO_READERS.items() if any(inner.glob(mark)))
+        return read(inner, folder.resolve().name, choice)
+    names = [path.name for path in _entries(folder)]
     found = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "") or "nothing"
-    raise BRCLError(f"{inner} is not a scenario that can be read: it holds {found}. {remedy}")
-
-
-def named_folder(name: str) -> Path | None:
-    """Where the scenario ``name`` is or would be downloaded; None if it cannot be a name."""
-    if not re.fullmatch(r"[\w-]+", name):
-        return None
-    return Path.cwd() / DOWNLOAD_FOLDER / name.lower()
-
-
-def download_scenario(name: str, folder: Path) -> None:
-    """Fetch a scenario through ``deepmimo.download``, which may print a failure and return."""
-    import deepmimo
-
-    printed = io.StringIO()
-    try:
-        with contextlib.redirect_stdout(printed):
-            deepmimo.download(name)
-        if folder.is_dir():
-            return
-        reason = (printed.getvalue().strip().splitlines() or ["no folder appeared"])[-1]
-    except Exception as error:  # from the network, from unzipping or from the disk
-        reason = f"{type(error).__name__}: {error}"
-    # deepmimo takes any zip that it finds for a finished download.
-    folder.with_name(f"{folder.name}_downloaded.zip").unlink(missing_ok=True)
-    raise BRCLError(
-        f"The download of the DeepMIMO scenario {name} failed ({reason}). Check the name and the "
-        "connection, then run the same command: finished scenarios are kept."
+    remedy = _remedy(folder) or (
+        "Name one scenario's folder (v4: params.json; v3: BS1_UE_*.mat), a prepared store, or "
+        f"array files ({', '.join(READERS)})."
     )
+    raise BRCLError(f"{folder} is not a source that can be read: it holds {found}. {remedy}")

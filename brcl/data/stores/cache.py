@@ -4,7 +4,7 @@ It holds raw log gains, so one cache serves every seed, split and ``lambda_g``.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -77,7 +77,11 @@ class DescriptorCache:
     """Descriptors of the training samples, written for each store that has none yet."""
 
     def __init__(
-        self, train: Selection, stores: Sequence[Store], terms: int | None, root: Path
+        self,
+        train: Selection,
+        stores: Sequence[Store],
+        terms: int | None,
+        place: Callable[[str], Path],
     ) -> None:
         self._train, self._terms = train, terms
         self._count, _, num_tx = train.shape
@@ -87,7 +91,7 @@ class DescriptorCache:
                 "Lower it, or use data.cache=exact."
             )
         self._width = (self._terms or self._count) * num_tx**2
-        folders = [root / f"descriptors-{store.key(FORMAT_VERSION, terms)}" for store in stores]
+        folders = [place(f"descriptors-{store.key(FORMAT_VERSION, terms)}") for store in stores]
         sources = list(zip(folders, train.parts, strict=True))
 
         missing = [(folder, data) for folder, data in sources if not folder.exists()]
@@ -95,7 +99,7 @@ class DescriptorCache:
             size = 4 * (self._width + self._count) * sum(len(data) for _, data in missing)
             kind = "compressed" if terms else "exact"
             logger.info("Writing a %s descriptor cache of %s", kind, format_bytes(size))
-            require_disk(root, size, f"The {kind} descriptor cache")
+            require_disk(missing[0][0], size, f"The {kind} descriptor cache")
         for folder, data in missing:
             with lock_for(folder):
                 if not folder.exists():

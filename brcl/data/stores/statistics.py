@@ -4,7 +4,7 @@ The table has a row for each sample of a store, so it serves every seed and spli
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +21,8 @@ from brcl.data.stores.store import Store, map_file
 from brcl.descriptors import GainStats
 
 logger = logging.getLogger(__name__)
+
+Place = Callable[[str], Path]  # from the name of a prepared folder to its path
 
 FORMAT_VERSION = 1
 _WORTH_A_TABLE = 0.1  # a smaller share of a store is not worth a pass over all of it
@@ -40,8 +42,8 @@ def _write(folder: Path, data: CSIData, device: Device) -> None:
         write_json(scratch / "gains.json", {"format_version": FORMAT_VERSION})
 
 
-def _table(store: Store, root: Path, device: Device) -> np.ndarray | None:
-    folder, data = root / f"gains-{store.key(FORMAT_VERSION)}", store.data
+def _table(store: Store, place: Place, device: Device) -> np.ndarray | None:
+    folder, data = place(f"gains-{store.key(FORMAT_VERSION)}"), store.data
     if not folder.exists():
         try:
             with lock_for(folder):
@@ -54,9 +56,9 @@ def _table(store: Store, root: Path, device: Device) -> np.ndarray | None:
     return map_file(folder / "log_gain.bin", "<f4", [len(data), data.shape.num_subcarriers])
 
 
-def _log_gains(store: Store, rows: np.ndarray, root: Path, device: Device) -> Iterator[Tensor]:
+def _log_gains(store: Store, rows: np.ndarray, place: Place, device: Device) -> Iterator[Tensor]:
     data = store.data
-    table = _table(store, root, device) if len(rows) >= _WORTH_A_TABLE * len(data) else None
+    table = _table(store, place, device) if len(rows) >= _WORTH_A_TABLE * len(data) else None
     if table is None:
         for csi in Selection(data.name, [data], rows).batches(device=device):
             yield split_power(csi, 2)[2].cpu()
@@ -66,9 +68,9 @@ def _log_gains(store: Store, rows: np.ndarray, root: Path, device: Device) -> It
             yield torch.from_numpy(table.take(rows[start : start + size], axis=0))
 
 
-def gain_stats(data: Selection, stores: Sequence[Store], root: Path, device: Device) -> GainStats:
+def gain_stats(data: Selection, stores: Sequence[Store], place: Place, device: Device) -> GainStats:
     """The statistics of ``data``, whose parts are those of ``stores``, on the CPU."""
     parts = data.by_part(np.arange(len(data)))
     return GainStats.from_log_gains(
-        block for i, _, rows in parts for block in _log_gains(stores[i], rows, root, device)
+        block for i, _, rows in parts for block in _log_gains(stores[i], rows, place, device)
     )

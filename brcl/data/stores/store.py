@@ -1,7 +1,7 @@
 """Prepared stores: a folder with ``store.json`` and flat little-endian files to memory-map.
 
-Path data has ``paths.bin`` and ``links.bin``. Array data has ``csi.bin`` and ``rows.bin``, the row
-of the source that each sample came from.
+Path data has ``paths.bin``, ``links.bin`` and, where the scenario has labels, ``labels.bin``.
+Array data has ``csi.bin`` and ``rows.bin``, the row of the source that each sample came from.
 """
 
 import hashlib
@@ -30,15 +30,16 @@ from brcl.data.channel.base import CSIData
 from brcl.data.channel.paths import (
     LINK,
     NUM_STORED_COLUMNS,
+    PADDING_S,
     Dropped,
     PathData,
     Rays,
     Scenario,
     clean_blocks,
 )
-from brcl.data.channel.synthesis import AMPLITUDE, DELAY_S
+from brcl.data.channel.synthesis import AMPLITUDE, DELAY_S, PHASE
 from brcl.data.channel.system import System
-from brcl.data.readers.arrays import ArrayData
+from brcl.data.readers.arrays import open_memory
 
 FORMAT_VERSION = 1
 MANIFEST = "store.json"
@@ -58,7 +59,7 @@ def map_file(path: Path, dtype: Any, shape: Sequence[int]) -> np.ndarray:
 
 def _write_paths(folder: Path, scenario: Scenario, system: System) -> dict[str, Any]:
     dropped, digest, identity = Dropped(), hashlib.sha256(), hashlib.sha256()
-    num_links = num_paths = 0
+    num_links, num_paths, labelled = 0, 0, False
     weakest, strongest = math.inf, -math.inf
 
     def identified(rays: Rays) -> Rays:  # before cleaning, whose result depends on the system
@@ -70,12 +71,17 @@ def _write_paths(folder: Path, scenario: Scenario, system: System) -> dict[str, 
     with (
         (folder / "paths.bin").open("wb") as paths_file,
         (folder / "links.bin").open("wb") as links_file,
+        (folder / "labels.bin").open("wb") as labels_file,
         tqdm(desc=scenario.name, unit=" links", leave=False, disable=None) as progress,
     ):
-        for table, links in clean_blocks(scenario, system, dropped):
-            require_disk(folder, table.nbytes + links.nbytes, f"The store of {scenario.name}")
+        for table, links, labels in clean_blocks(scenario, system, dropped):
+            require_disk(
+                folder, table.nbytes + links.nbytes + labels.nbytes, f"The store of {scenario.name}"
+            )
             paths_file.write(table.tobytes())
             links_file.write(links.tobytes())
+            labels_file.write(labels.tobytes())
+            labelled = labelled or not np.isnan(labels).all()
             digest.update(table.tobytes())
             starts = np.cumsum(links["num_paths"]) - links["num_paths"]
             power = np.add.reduceat(table[:, AMPLITUDE].astype(np.float64) ** 2, starts)
@@ -83,8 +89,11 @@ def _write_paths(folder: Path, scenario: Scenario, system: System) -> dict[str, 
             weakest, strongest = min(weakest, gain_db.min()), max(strongest, gain_db.max())
             num_links, num_paths = num_links + len(links), num_paths + len(table)
             progress.update(len(links))
+    if not labelled:
+        (folder / "labels.bin").unlink()
     return {
         "kind": "paths",
+        "labels": labelled,
         "num_links": num_links,
         "num_paths": num_paths,
         "dropped": asdict(dropped),
@@ -182,6 +191,22 @@ class Store:
         facts = self.manifest["digest"], len(self.data), self.data.shape, system
         return fingerprint(version, *facts, *settings)
 
+    def marks(self) -> list[str]:
+        """Hashes of which two stores share one if they hold the same array or base station."""
+        stations = self.data.station_marks() if isinstance(self.data, PathData) else []
+        return [self.manifest["identity"], *stations]
+
+    def holds_padding(self) -> bool:
+        """Whether it is a store of release 0.1 that took a scenario's padding for paths."""
+        if "labels" in self.manifest or not isinstance(self.data, PathData):
+            return False
+        table = self.data.table
+        blocks = (table[start : start + 2**16] for start in range(0, len(table), 2**16))
+        return any(
+            (b[:, DELAY_S] < PADDING_S).any() or not b[b[:, AMPLITUDE] == 1, PHASE:].any(1).all()
+            for b in blocks
+        )
+
     def source_rows(self) -> np.ndarray:
         """For array data: the row of the source that each sample came from."""
         return map_file(self.folder / "rows.bin", "<i8", [len(self.data)])
@@ -206,7 +231,7 @@ def open_store(folder: Path, system: System | None = None) -> Store:
         name, count = facts["name"], facts["num_links"]
         if facts["kind"] == "array":
             csi = map_file(folder / "csi.bin", "<c8", [count, *facts["shape"]])
-            return Store(folder, facts, ArrayData(name, [csi], tx_rows=facts["tx_rows"]))
+            return Store(folder, facts, open_memory(csi, None, facts["tx_rows"], name))
         stored = System(**facts["system"])
         table = map_file(folder / "paths.bin", "<f4", [facts["num_paths"], NUM_STORED_COLUMNS])
         links = map_file(folder / "links.bin", LINK, [count])
@@ -217,4 +242,6 @@ def open_store(folder: Path, system: System | None = None) -> Store:
                 f"{folder} was prepared with {cut}, which decided the paths that it holds. Use "
                 "those settings, or prepare the scenario again."
             )
-        return Store(folder, facts, PathData(name, table, links, facts["carrier_hz"], system))
+        labels = map_file(folder / "labels.bin", "<f4", [count, 4]) if facts.get("labels") else None
+        data = PathData(name, table, links, facts["carrier_hz"], system, labels)
+        return Store(folder, facts, data)

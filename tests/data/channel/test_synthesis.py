@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from brcl.data import System, synthesis
+from brcl.data import System
 from brcl.data.channel.synthesis import AMPLITUDE, DELAY_S, synthesize
 from tests import reference
 from tests.samples import SMALL_SYSTEM
@@ -20,19 +20,6 @@ def random_paths(counts):
     return paths
 
 
-@pytest.fixture
-def ragged_terms(monkeypatch):
-    """The number of terms in each ragged product."""
-    seen, product = [], synthesis.ragged_product
-
-    def record(left, right, counts):
-        seen.append(len(left))
-        return product(left, right, counts)
-
-    monkeypatch.setattr(synthesis, "ragged_product", record)
-    return seen
-
-
 @pytest.mark.parametrize("counts", [FEW, MANY, [1], [0, 0]], ids=str)
 @pytest.mark.parametrize("shape", [(32, 4, 32), (1, 1, 1), (1, 3, 1), (5, 1, 7)], ids=str)
 def test_channels_equal_the_float64_sum(shape, counts):
@@ -41,22 +28,6 @@ def test_channels_equal_the_float64_sum(shape, counts):
     expected = torch.stack([reference.channel(link, *shape) for link in paths])
     assert csi.is_contiguous()
     assert_close(csi, expected.to(torch.complex64), rtol=0, atol=2e-5 * expected.abs().max().item())
-
-
-def test_padding_is_skipped_only_where_links_have_few_paths(ragged_terms):
-    for counts in (FEW, MANY):
-        synthesize(random_paths(counts), SMALL_SYSTEM)
-    assert ragged_terms == [sum(FEW)]
-
-
-def test_a_batch_too_large_for_32_bit_indices_stays_padded(ragged_terms, monkeypatch):
-    paths, weights = random_paths(FEW), sum(FEW) * SMALL_SYSTEM.num_subcarriers
-    results = []
-    for limit in (weights, weights - 1):
-        monkeypatch.setattr(synthesis, "MAX_WEIGHTS", limit)
-        results.append(synthesize(paths, SMALL_SYSTEM))
-    assert len(ragged_terms) == 1
-    assert_close(*results)
 
 
 def test_no_links_give_an_empty_batch():

@@ -62,7 +62,7 @@ def test_absent_axes(tmp_path, kind):
     assert torch.equal(open_csi(narrow, layout="tx,sample")[:], CSI[:, :1, :1])
 
 
-@pytest.mark.parametrize("layout", [None, "sample,rx,tx", "sample,rx,tx,tx", "user,f,rx,tx"])
+@pytest.mark.parametrize("layout", [None, "sample,rx,tx", "sample,rx,tx,7,0", "user,f,rx,tx"])
 def test_the_order_is_never_guessed(tmp_path, layout):
     with pytest.raises(BRCLError, match=r"\(7, 3, 4, 5\).*Set layout"):
         open_csi(save(tmp_path, "npy", H=H), layout=layout)

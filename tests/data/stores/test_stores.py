@@ -11,7 +11,7 @@ import brcl
 from brcl import BRCLError
 from brcl.augment import Augment
 from brcl.data import DataConfig, Source, System, load_splits, open_csi
-from brcl.data.sources import prepare_source
+from brcl.data.preparing import prepare_source
 from brcl.descriptors import GainStats
 from tests.samples import SMALL_DATA, SMALL_SYSTEM, SMALL_TRAIN, random_csi, random_rays, write_v4
 

@@ -1,0 +1,143 @@
+"""CSV files as people and spreadsheets save them."""
+
+import codecs
+import csv
+import io
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from brcl._core.errors import BRCLError, reading, refuse_lfs_pointer
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "<na>"}
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[., '])\d{3}((?P=group)\d{3})*([.,]\d+)?")
+
+
+class Sheet(NamedTuple):
+    """The rows of a file as stripped text, with the line on which each starts, from 1."""
+
+    rows: list[list[str]]
+    lines: list[int]
+    separator: str
+
+
+def _decode(raw: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    if b"\0" in raw[:200]:  # UTF-16 with no mark
+        return raw.decode(
+            "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+        )
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252" if {*raw}.isdisjoint(b"\x81\x8d\x8f\x90\x9d") else "latin-1")
+
+
+def _split(text: str, separator: str) -> Sheet:
+    sheet, line = Sheet([], [], separator), 1
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    for row in reader:
+        sheet.rows.append([cell.strip() for cell in row])
+        sheet.lines.append(line)
+        line = reader.line_num + 1
+    return sheet
+
+
+def _separator(text: str) -> str:
+    """The first of tab, semicolon, bar and comma that splits most rows. A comma may be decimal."""
+    sample = text[: 2**16]
+    for separator in "\t;|,":
+        rows = [row for row in _split(sample, separator).rows if row]
+        if 2 * sum(len(row) > 1 for row in rows) > len(rows):
+            break
+    # With a header of one word, commas between digits are the decimal commas of one column.
+    lines = [line.strip() for line in sample.splitlines() if line.strip()]
+    one_word = (
+        bool(lines) and "," not in lines[0] and math.isnan(to_number(lines[0], ".", math.nan))
+    )
+    if (
+        separator == ","
+        and one_word
+        and all(re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?|[^,]*", x) for x in lines[1:-1])
+    ):
+        return ";"
+    return separator
+
+
+def read_sheet(path: Path) -> Sheet:
+    """Read a table in any usual encoding and with any usual separator. Empty rows are kept."""
+    refuse_lfs_pointer(path)
+    with reading(path, "Save it as CSV."):
+        raw = path.read_bytes()
+        if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            raise BRCLError(f"{path} is a workbook, not a text file. Save the sheet as CSV.")
+        text = _decode(raw).rstrip("\x1a")
+        if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text):
+            return _split(text[declared.end() :], declared[1])
+        return _split(text, _separator(text))
+
+
+def is_missing(cell: str) -> bool:
+    """Whether ``cell`` is empty, or one of the usual words for no value."""
+    return cell.lower() in _MISSING
+
+
+def _plain(cell: str) -> str:
+    return re.sub(r"\s", " ", cell).replace("\u2212", "-").replace("\u2019", "'").lstrip("'")
+
+
+def decimal_mark(cells: Iterable[str], separator: str) -> str:
+    """The decimal mark of a file, from those numbers that can be read in one way only."""
+    votes: Counter[str] = Counter()
+    doubtful: Counter[str] = Counter()
+    for cell in map(_plain, cells):
+        if found := re.fullmatch(r"[+-]?[\d., ']*?([.,])\d+(e[+-]?\d+|\s?%)?", cell, re.IGNORECASE):
+            thousands = re.fullmatch(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+", cell)
+            (doubtful if thousands else votes)[found[1]] += 1
+    if votes:
+        return votes.most_common(1)[0][0]
+    return "," if separator != "," and doubtful[","] > doubtful["."] else "."
+
+
+def to_number(cell: str, mark: str = ".", default: float | None = None) -> float:
+    """The number in ``cell``, and NaN if it is missing. Text is a ValueError, or ``default``."""
+    text = _plain(cell)
+    if is_missing(text):
+        return math.nan
+    text, scale = (text[:-1].strip(), 0.01) if text.endswith("%") else (text, 1)
+    if (grouped := _GROUPED.fullmatch(text)) and grouped["group"] != mark:
+        text = text.replace(grouped["group"], "")
+    if _NUMBER.fullmatch(text := text.replace(",", ".")):
+        return scale * float(text)
+    if default is None:
+        raise ValueError(f"{cell!r} is not a number")
+    return default
+
+
+def as_text(value: object) -> str:
+    """A cell that a spreadsheet shows as text, and never runs as a formula."""
+    text = str(value)
+    return (
+        f"'{text}"
+        if text.lstrip().startswith(("=", "+", "-", "@")) or text[:1] in ("\t", "\r")
+        else text
+    )
+
+
+def write_sheet(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    """Write UTF-8 with commas. A spreadsheet needs the byte-order mark to see more than ASCII."""
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(rows)
+    text = buffer.getvalue()
+    path.write_text(text, "utf-8" if text.isascii() else "utf-8-sig", newline="")

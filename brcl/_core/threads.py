@@ -1,0 +1,43 @@
+"""Running many small jobs side by side, where one job cannot keep the cores busy."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+
+def side_by_side(jobs: Sequence[Callable[[], T]], device: torch.device | str) -> list[T]:
+    """The results of ``jobs``. On a CPU, each of torch's threads takes whole jobs, in order.
+
+    A job must not draw from a global generator. Its result then depends on no other job.
+    """
+    threads = torch.get_num_threads()
+    workers = min(threads, len(jobs))
+    by_thread = "OpenMP" in torch.__config__.parallel_info().rpartition("backend")[2]
+    if workers < 2 or torch.device(device).type != "cpu" or not by_thread:
+        return [job() for job in jobs]
+    ready = threading.Barrier(workers + 1)
+
+    def narrow() -> None:
+        torch.get_num_threads()  # a thread takes the process's count on first use, so use it now
+        torch.set_num_threads(1)
+        ready.wait()
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        try:
+            for _ in range(workers):
+                pool.submit(narrow)
+            ready.wait()
+        except BaseException:
+            ready.abort()
+            raise
+        finally:
+            torch.set_num_threads(threads)  # OpenMP counts by thread: the workers keep their 1
+        return list(pool.map(lambda job: job(), jobs))
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,83 @@
+"""Quoting overrides for Hydra, so that a path or a layout is taken as it was typed.
+
+What Hydra already reads as text, and what the user has quoted, is left alone.
+"""
+
+import re
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+_PATHS = {"out", "run", "source", "path", "store_dir", "labels", "groups", "init", "encoder"}
+_NAME_LISTS = {"key", "layout", "labels_key", "groups_key"}
+_SOURCE_LISTS = re.compile(r"(.*\.)?data\.(train|test)")
+_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_TOKEN = re.compile(rf"(?:^|(?<=[,\[{{:]))\s*(?:{_QUOTED})\s*(?=$|[,\]}}])|\\.|.", re.DOTALL)
+
+
+def _items(text: str) -> list[str]:
+    """``text`` cut at the commas that lie outside quotes and brackets."""
+    items, depth = [""], 0
+    for token in _TOKEN.findall(text):
+        depth = max(0, depth + (token in ("(", "[", "{")) - (token in (")", "]", "}")))
+        if token == "," and not depth:
+            items.append("")
+        else:
+            items[-1] += token
+    return items
+
+
+def _text(value: str, sweeps: bool = False) -> str:
+    try:
+        parsed = OverridesParser.create().parse_override(f"key={value}")
+        if sweeps if parsed.is_sweep_override() else isinstance(parsed.value(), str | None):
+            return value
+    except HydraException:
+        pass
+    return QuotedString(value.strip(), Quote.single).with_quotes()
+
+
+def _enclosed(value: str, brackets: str) -> bool:
+    return value.startswith(brackets[0]) and value.endswith(brackets[1])
+
+
+def _sources(value: str) -> str:
+    """A list of sources, one with its own settings, or a path."""
+    bare = value.strip()
+    if _enclosed(bare, "[]"):
+        return "[" + ",".join(map(_sources, _items(bare[1:-1]))) + "]"
+    if _enclosed(bare, "{}") and ":" in bare:
+        fields = (item.partition(":") for item in _items(bare[1:-1]))
+        return (
+            "{" + ",".join(k + colon + _value(k.strip(), v, False) for k, colon, v in fields) + "}"
+        )
+    return _text(value)
+
+
+def _value(key: str, value: str, multirun: bool) -> str:
+    name = key.rpartition(".")[2]
+    if name in _NAME_LISTS:  # their commas are no sweep
+        bare = value.strip()
+        return (
+            f"[{','.join(map(_text, _items(bare[1:-1])))}]"
+            if _enclosed(bare, "[]")
+            else _text(value)
+        )
+    values = _items(value) if multirun else [value]
+    if _SOURCE_LISTS.fullmatch(key):
+        return ",".join(map(_sources, values))
+    if name in _PATHS and not key.startswith("method."):
+        return ",".join(_text(each, multirun) for each in values)
+    return value
+
+
+def as_typed(arguments: list[str]) -> list[str]:
+    """The command line as Hydra must see it."""
+    multirun = any(a in ("-m", "--multirun", "hydra.mode=MULTIRUN") for a in arguments)
+
+    def quoted(argument: str) -> str:
+        match = re.fullmatch(r"(\+{0,2})([\w.]+)=(.*)", argument, re.DOTALL)
+        return f"{match[1]}{match[2]}={_value(match[2], match[3], multirun)}" if match else argument
+
+    return list(map(quoted, arguments))

@@ -1,0 +1,63 @@
+"""The keys of the commands that read one source."""
+
+import logging
+from dataclasses import fields, replace
+from pathlib import Path
+
+from brcl._core.errors import BRCLError
+from brcl._core.settings import Text, settings
+from brcl.data import Source
+from brcl.data.config import Names, Numbers
+from brcl.data.sources import array_files, locate
+
+logger = logging.getLogger(__name__)
+
+
+@settings
+class SourceOptions:
+    """The arguments of :func:`brcl.data.open_csi`."""
+
+    source: Text | None = None
+    key: Names = None
+    layout: Names = None
+    stations: Numbers = None
+    grids: Numbers = None
+    repair: bool | None = None
+    download: bool = False
+
+    def located(self, purpose: str) -> Source:
+        """The source, with its absolute path."""
+        if self.source is None:
+            raise BRCLError(
+                f"Name the CSI to {purpose}, such as source=bundled/san_francisco or source=h.mat."
+            )
+        own = {field.name: getattr(self, field.name) for field in fields(Source)[1:]}
+        return Source(locate(self.source, self.download), **own)
+
+
+def remembering(source: Source, known: list[Source]) -> Source:
+    """``source``, read as the ``known`` sources were wherever it says nothing itself.
+
+    A known source of the same path or file name decides. Else they must all agree.
+    """
+    same = [s for s in known if s.path == source.path]
+    same = same or [s for s in known if Path(s.path).name == Path(source.path).name]
+    if same and source.repair is None:
+        source = replace(source, repair=same[0].repair)
+    ways = {(s.key, s.layout) for s in same or known if s.layout}
+    if len(ways) != 1 or (source.layout and not any(s.path == source.path for s in same)):
+        return source
+    ((key, layout),) = ways
+    if not source.layout and array_files(source.path):
+        logger.info("Reading %s with the run's layout=%s", Path(source.path).name, layout)
+    return replace(source, key=source.key or key, layout=source.layout or layout)
+
+
+def refuse_overwriting(out: Path, source: Source) -> None:
+    """Refuse an ``out`` that is the source, or would become one of its files."""
+    if files := array_files(source.path):
+        _, root, names = files
+        if out.exists() and any(out.samefile(root / name) for name in names):
+            raise BRCLError(f"out={out} is the source itself. Name another file.")
+        if out.suffix == ".npy" and out.resolve().parent == Path(source.path):
+            raise BRCLError(f"out={out} would join the files of the source. Name another folder.")

@@ -1,0 +1,93 @@
+"""From a source to its prepared store, which is written once."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from brcl._core.files import fingerprint, lock_for
+from brcl._core.settings import to_dict
+from brcl.data.channel.base import CSIData
+from brcl.data.channel.paths import Scenario
+from brcl.data.channel.system import System
+from brcl.data.config import DataConfig, Held, Source
+from brcl.data.readers.file_data import FileData
+from brcl.data.readers.layout import split_names
+from brcl.data.sources import (
+    array_files,
+    is_store,
+    locate,
+    open_located,
+    read_scenario,
+    require_whole,
+)
+from brcl.data.stores.store import FORMAT_VERSION, Store, open_store, write_store
+
+
+def origin_of(source: Source, system: System) -> Source:
+    """For open data that came from disk in this system, its source there. Else ``source``."""
+    data = source.path.content if isinstance(source.path, Held) else None
+    if isinstance(data, CSIData) and data.origin and data.system in (None, system):
+        return data.origin.args[0]
+    return source
+
+
+def _stamp(path: Path) -> tuple[str, int, int, int]:
+    """What changes with a file. The change time catches an edit that keeps the other two."""
+    stat = path.stat()
+    return str(path), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
+
+
+def _stamps(root: Path, names: list[str]) -> object:
+    stamps = (_stamp(root / name) for name in names)
+    return list(stamps) if len(names) == 1 else _hash(repr(stamp).encode() for stamp in stamps)
+
+
+def _hash(blocks: Iterable[bytes]) -> str:
+    digest = hashlib.sha256()
+    for block in blocks:
+        digest.update(block)
+    return digest.hexdigest()
+
+
+def _stored(
+    name: str, facts: list[object], content: Callable[[], Scenario | CSIData], config: DataConfig
+) -> Store:
+    stem = re.sub(r"[^\w-]", "_", name)[:80]
+    folder = config.place(f"{stem}-{fingerprint(FORMAT_VERSION, *facts)}")
+    if not folder.exists():
+        with lock_for(folder):
+            if not folder.exists():
+                write_store(folder, content(), config.system)
+    store = open_store(folder, config.system)
+    store.data.origin = partial(open_located, Source(str(folder.resolve())), config.system)
+    return store
+
+
+def prepare_source(source: Source, config: DataConfig) -> Store:
+    """The store of a source, written now unless these very files and settings already have one."""
+    source, system = config.completed(origin_of(source, config.system)), config.system
+    source = replace(source, path=locate(source.path, config.download))
+    if isinstance(source.path, Held):
+        data = open_located(source, system)
+        digest = _hash(csi.numpy().tobytes() for csi in data.batches())
+        return _stored(data.name, [digest, data.shape, data.tx_rows], lambda: data, config)
+    if is_store(source.path):
+        require_whole(source)
+        store = open_store(Path(source.path), system)
+        store.data.origin = partial(open_located, source, system)
+        return store
+    if files := array_files(source.path):
+        require_whole(source)
+        settings = [*map(split_names, (source.key, source.layout)), system.tx_rows]
+        content = partial(FileData, *files, source.key, source.layout, system.tx_rows)
+        return _stored(files[0], [_stamps(*files[1:]), settings], content, config)
+    scenario = read_scenario(source)
+    stamps = [_stamp(path) for path in scenario.files]
+    facts = [stamps, to_dict(system), *scenario.choices]
+    store = _stored(scenario.name, facts, lambda: scenario, config)
+    if store.holds_padding():
+        return _stored(scenario.name, [*facts, "without padding"], lambda: scenario, config)
+    return store

@@ -1,0 +1,158 @@
+"""Dense CSI in one file or in many, each of which may hold many cells."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from brcl._core.csi import Shape
+from brcl._core.errors import BRCLError, reading
+from brcl.data.channel.system import check_limits
+from brcl.data.readers import layout as layouts
+from brcl.data.readers.array_files import candidates, check_keys, list_arrays, warn_of_paths
+from brcl.data.readers.arrays import ArrayData, name_axes
+from brcl.data.readers.layout import PARTS, SAMPLE, Names, Term, split_names
+from brcl.data.readers.rows import Rows
+from brcl.data.readers.stored import StoredArray
+
+
+def _groups(starts: np.ndarray, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """For each piece that ``rows`` meets: its number, the positions in ``rows``, its own rows."""
+    owner = np.searchsorted(starts, rows, side="right") - 1
+    order = np.argsort(owner, kind="stable")
+    for where in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1) if len(rows) else ():
+        piece = int(owner[where[0]])
+        yield piece, where, rows[where] - starts[piece]
+
+
+def _gather(
+    starts: np.ndarray,
+    shape: Shape,
+    read: Callable[[int, np.ndarray], np.ndarray],
+    rows: np.ndarray,
+) -> np.ndarray:
+    groups = list(_groups(starts, rows))
+    if len(groups) == 1:
+        return read(groups[0][0], groups[0][2])
+    csi = np.empty((len(rows), *shape), np.complex64)
+    for piece, where, own in groups:
+        csi[where] = read(piece, own)
+    return csi
+
+
+class _Entry(NamedTuple):
+    """One array of a file: the only one, or that of a cell. An empty cell has no terms."""
+
+    parts: tuple[StoredArray, ...]
+    terms: tuple[Term, ...]
+
+
+class _File:
+    """The samples of one file. Its arrays are opened when they are first read."""
+
+    def __init__(self, path: Path, key: Names, layout: str, many: bool, warn: bool = False) -> None:
+        # The one array of an .npy file has no name, whatever key the other sources need.
+        keys = [] if path.suffix.lower() == ".npy" else [k.lstrip("/") for k in split_names(key)]
+        beside = [f"{k[:-1]}tau" for k in keys if warn and k.rpartition("/")[2] == "a"]
+        contents = list_arrays(path, keys + beside)
+        chosen, axes = bool(keys), layout.count(",") + 1
+        keys = keys or candidates(contents, PARTS in layout.lower(), axes)
+        check_keys(path, contents, keys, chosen)
+        cells = list(zip(*(contents.arrays[k] for k in keys), strict=True))
+        self.entries: list[_Entry] = []
+        self.shape: Shape | None = None
+        for i, parts in enumerate(cells):
+            terms: tuple[Term, ...] = ()
+            if len(cells) == 1 or 0 not in parts[0].shape:
+                where = f"cell {i + 1} of {keys[0]} in {path}" if len(cells) > 1 else path
+                terms = name_axes(where, parts, layout, contents.matlab, many or len(cells) > 1)
+                if self.shape is None:
+                    self.shape, self.stored_shape = layouts.sample_shape(terms), parts[0].shape
+                    check_limits(
+                        self.shape, f"Check the layout of {where}, whose shape is {parts[0].shape}."
+                    )
+                elif layouts.sample_shape(terms) != self.shape:
+                    raise BRCLError(
+                        f"The samples of {where} have {layouts.sample_shape(terms)}, and those "
+                        f"before it {self.shape}. Save arrays of one shape under that key."
+                    )
+            self.entries.append(_Entry(parts, terms))
+        if self.shape is None:
+            raise BRCLError(f"Every cell of {keys[0]} in {path} is empty. Save it again with data.")
+        # Where a cell is a sample, an empty one stays as zeros, so that labels stay aligned.
+        empty = int(SAMPLE not in layout.lower())
+        counts = [layouts.length_of(e.terms, SAMPLE) if e.terms else empty for e in self.entries]
+        self.path, self.starts = path, np.cumsum([0, *counts])
+        self._rows: tuple[int, Rows] | None = None
+        if warn:
+            warn_of_paths(path, contents, keys[0])
+            if contents.matlab and axes > len(self.stored_shape):
+                warnings.warn(
+                    f"{path} has the shape {self.stored_shape}, with fewer axes than the layout "
+                    f"{layout} names. MATLAB drops trailing axes of length 1, so it is read as "
+                    f"{self.shape}. If the array was squeezed, an inner axis may be the missing "
+                    "one: leave that name out of the layout.",
+                    stacklevel=2,
+                )
+
+    def _read_entry(self, number: int, rows: np.ndarray) -> np.ndarray:
+        assert self.shape
+        if not self.entries[number].terms:
+            return np.zeros((len(rows), *self.shape), np.complex64)
+        last = self._rows
+        if last is None or last[0] != number:
+            self._rows = last = number, Rows(*self.entries[number])
+        return last[1][rows]
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        assert self.shape
+        with reading(self.path):
+            return _gather(self.starts, self.shape, self._read_entry, rows)
+
+
+class _OpenFile:
+    """Reads any of some files, and keeps the last one open."""
+
+    def __init__(
+        self, root: Path, names: list[str], how: tuple[Names, str, bool], first: _File
+    ) -> None:
+        self.root, self.names, self.how, self.last = root, names, how, (0, first)
+
+    def read(self, number: int, rows: np.ndarray) -> np.ndarray:
+        last = self.last
+        if last[0] != number:
+            self.last = last = number, _File(self.root / self.names[number], *self.how)
+        return last[1].read(rows)
+
+
+class FileData(ArrayData):
+    """The samples of the files ``names`` in ``root``, in that order. One is open at a time."""
+
+    def __init__(
+        self, name: str, root: Path, names: list[str], key: Names, layout: Names, tx_rows: int = 1
+    ) -> None:
+        self.root, self.names = root, names
+        how = key, ",".join(split_names(layout)), len(names) > 1
+        first = _File(root / names[0], *how, warn=True)
+        assert first.shape
+        self.starts = np.zeros(len(names) + 1, np.int64)
+        for i in tqdm(range(len(names)), f"listing {name}", leave=False, disable=None, delay=1):
+            file = _File(root / names[i], *how) if i else first
+            if file.shape != first.shape:
+                raise BRCLError(
+                    f"{file.path} has the shape {file.stored_shape}, and {first.path.name} has "
+                    f"{first.stored_shape}, so their samples differ. Move the odd one away, or "
+                    f"name the others by a glob such as {root}/{names[i][:2]}*{file.path.suffix}."
+                )
+            self.starts[i + 1] = self.starts[i] + file.starts[-1]
+        read = partial(_gather, self.starts, first.shape, _OpenFile(root, names, how, first).read)
+        super().__init__(name, int(self.starts[-1]), first.shape, read, tx_rows)
+        self.fetch(np.zeros(1, np.int64))  # a file that was cut short is refused now
+
+    def sample_files(self) -> list[str]:
+        """The name of the file that each sample lies in."""
+        return np.array(self.names, object).repeat(np.diff(self.starts)).tolist()

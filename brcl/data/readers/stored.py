@@ -1,0 +1,123 @@
+"""What the reader of an array format returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from brcl._core.errors import BRCLError
+from brcl._core.files import format_bytes
+
+_RECORDS = ({"real", "imag"}, {"r", "i"}, {"re", "im"})
+_SMALL_BYTES = 2**26
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array that has been seen but not yet read.
+
+    Attributes:
+        shape: as the program that wrote it shows it.
+        dtype: of its entries as they are stored.
+        open: returns a numpy array, or something that gives one for a tuple of slices.
+        reversed_axes: whether that has its axes in reverse, as MATLAB v7.3 stores them.
+        decode: from stored entries to numbers, where the format has fill values or a scale.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    open: Callable[[], Any]
+    reversed_axes: bool = False
+    decode: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether its entries are complex, as a type or as a record of two parts."""
+        return self.dtype.kind == "c" or set(self.dtype.names or ()) in _RECORDS
+
+    @property
+    def is_number(self) -> bool:
+        """Whether it could be CSI. Other arrays hold truth values or text."""
+        return self.dtype.kind in "fiu" or self.is_complex
+
+    def values(self, block: np.ndarray) -> np.ndarray:
+        """What the stored entries in ``block`` stand for."""
+        if block.dtype.names is None:
+            return self.decode(block) if self.decode else block
+        imaginary, real = sorted(block.dtype.names)
+        return block[real] + 1j * block[imaginary]
+
+    def read(self) -> np.ndarray:
+        """All of it."""
+        values = self.values(np.asarray(self.open()[...]))
+        return values.T if self.reversed_axes else values
+
+
+@dataclass
+class Contents:
+    """What a file holds.
+
+    Attributes:
+        arrays: by key. A key that passes through cells has one array for each cell, in order.
+        nested: the keys that lie in cells or sequences. Plain keys come first when none is given.
+        pickled: the keys that could run code. They are never loaded.
+        matlab: whether trailing axes of length 1 may have been dropped.
+    """
+
+    arrays: dict[str, list[StoredArray]] = field(default_factory=dict)
+    nested: set[str] = field(default_factory=set)
+    pickled: list[str] = field(default_factory=list)
+    matlab: bool = False
+
+    def add(self, key: str, array: StoredArray, nested: bool = False) -> None:
+        """Append ``array`` to those of ``key``, if it holds numbers, truth values or text."""
+        if array.is_number or array.dtype.kind in "bSU":
+            self.arrays.setdefault(key, []).append(array)
+            if nested:
+                self.nested.add(key)
+
+    def lines(self) -> list[str]:
+        """The key, shape and type of each array."""
+        lines = []
+        for key, arrays in self.arrays.items():
+            first = next((array for array in arrays if 0 not in array.shape), arrays[0])
+            kind = "complex" if first.is_complex else "real" if first.is_number else "not numbers"
+            name = first.dtype[0].name if first.dtype.names else first.dtype.name
+            cells = f", in each of {len(arrays):,} cells" if len(arrays) > 1 else ""
+            lines.append(f"{key} {first.shape} {kind} ({name}){cells}")
+        return lines + [f"{key} (pickled, never loaded)" for key in self.pickled]
+
+
+def held(array: np.ndarray) -> StoredArray:
+    """An array that is in memory or mapped."""
+    return StoredArray(array.shape, array.dtype, lambda: array)
+
+
+def join_key(parent: str, name: object) -> str:
+    """``parent/name``, or ``name`` at the top."""
+    return f"{parent}/{name}" if parent else str(name)
+
+
+def on_the_way(key: str, wanted: Sequence[str]) -> bool:
+    """Whether ``key`` is one of ``wanted`` or leads to one. With none wanted, all are."""
+    return not wanted or any(f"{each}/".startswith(f"{key}/") for each in wanted)
+
+
+def require_memory(path: Path, num_bytes: int) -> None:
+    """Refuse to unpack what cannot fit."""
+    if num_bytes > _SMALL_BYTES and num_bytes > psutil.virtual_memory().total:
+        raise BRCLError(
+            f"{path} unpacks to {format_bytes(num_bytes)}, more than this machine's memory, and "
+            "its format cannot be streamed. Save it as .npy, .h5 or .mat v7.3."
+        )
+
+
+def pickle_error(what: object) -> BRCLError:
+    """The refusal of a pickled array."""
+    return BRCLError(
+        f"{what} holds pickled Python objects, which could run code, so it is refused. "
+        "Save plain numeric arrays."
+    )
