@@ -8,14 +8,25 @@ from brcl._core.errors import BRCLError
 from brcl._core.version import __version__
 
 if TYPE_CHECKING:
+    from brcl.predictors import fit, load_predictor
     from brcl.runs.folder import load_encoder
     from brcl.tasks.evaluation import evaluate
     from brcl.training.pretraining import pretrain
 
-__all__ = ["BRCLError", "__version__", "evaluate", "load_encoder", "pretrain"]
+__all__ = [
+    "BRCLError",
+    "__version__",
+    "evaluate",
+    "fit",
+    "load_encoder",
+    "load_predictor",
+    "pretrain",
+]
 
 # Imported on first use, so that `import brcl.losses` needs only torch.
 _HOMES = {
+    "fit": "brcl.predictors",
+    "load_predictor": "brcl.predictors",
     "evaluate": "brcl.tasks.evaluation",
     "load_encoder": "brcl.runs.folder",
     "pretrain": "brcl.training.pretraining",

@@ -7,16 +7,16 @@ from typing import Any
 
 # A released module, and the modules that hold its names now.
 MOVED = {
-    "csi": "_core.csi _core.devices",
+    "csi": "_core.csi _core.precision",
     "devices": "_core.devices",
     "embedding": "models.embedding",
     "errors": "_core.errors",
     "export": "runs.representations",
-    "files": "_core.files",
+    "files": "_core.files _core.locks",
     "memory": "cli.memory",
     "seeding": "_core.seeding",
     "settings": "_core.settings",
-    "data.arrays": "data.readers.arrays",
+    "data.arrays": "data.readers.arrays data.readers.layout",
     "data.base": "data.channel.base",
     "data.bundled": "data.readers.bundled",
     "data.cache": "data.stores.cache",

@@ -1,7 +1,7 @@
 """Random views of CSI: noise, masking and receive-side rotations."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Literal
 
 import torch
 from pydantic import Field
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from brcl._core.csi import as_real, split_power
 from brcl._core.errors import BRCLError
+from brcl._core.precision import in_full_precision
 from brcl._core.settings import Share, settings
 
 Decibels = Annotated[float, Field(ge=-100, le=200)]
@@ -52,13 +53,30 @@ def random_mask(
     return subcarriers[:, :, None, None] * keep(csi.shape[3], antenna_share)[:, None, None, :]
 
 
+def _haar_unitaries(draw: Tensor) -> Tensor:
+    """Gram-Schmidt on the rows of each matrix. On a GPU, QR would loop over the batch."""
+    basis = draw[:, :0]
+    for row in draw.split(1, dim=1):
+        for _ in range(2):  # the second pass removes what rounding left
+            row = row - row @ basis.mH @ basis
+        basis = torch.cat([basis, row / torch.linalg.vector_norm(row, dim=2, keepdim=True)], 1)
+    return basis
+
+
+@in_full_precision
 def rotate_rx(csi: Tensor, generator: torch.Generator) -> Tensor:
     """Mix each sample's rx antennas by a Haar-random unitary. ``H^H H`` does not change."""
     n, _, num_rx, _ = csi.shape
     draw = torch.randn(n, num_rx, num_rx, generator=generator, dtype=csi.dtype, device=csi.device)
-    q, r = torch.linalg.qr(draw)
-    unitary = q * r.diagonal(dim1=1, dim2=2).sgn()[:, None, :]
-    return unitary[:, None] @ csi
+    return _haar_unitaries(draw.mT).mT[:, None] @ csi
+
+
+def shift_timing(csi: Tensor, share: float, generator: torch.Generator) -> Tensor:
+    """Delay a ``share`` of the samples by a uniform part of the symbol. ``H^H H`` stays."""
+    chosen, turns = _uniform(csi, generator, 2).T
+    step = -2 * math.pi * turns * (chosen < share)
+    phase = step[:, None] * torch.arange(csi.shape[1], device=csi.device)
+    return csi * torch.complex(phase.cos(), phase.sin())[:, :, None, None]
 
 
 @settings
@@ -72,6 +90,11 @@ class Augment:
         rx_unitary: mix the rx antennas by a random unitary, drawn for each view.
         orientation: for path data, turn both arrays about the vertical by random angles. That
             makes a new sample, so the training loop does it once, before targets and views.
+        snr_of: what ``snr_db`` sets against the noise of one entry: the mean power of an
+            ``entry``, or the power of the whole ``sample``, which makes large samples noisier.
+        timing_shift: probability that a view gets a random timing offset.
+        random_system: for path data and the any-array model, draw the numbers of antennas and
+            subcarriers anew at each step.
     """
 
     snr_db: tuple[Decibels, Decibels] | None = (5.0, 30.0)
@@ -79,6 +102,9 @@ class Augment:
     antenna_mask: Share = 0.1
     rx_unitary: bool = False
     orientation: bool = False
+    snr_of: Literal["entry", "sample"] = "entry"
+    timing_shift: Annotated[float, Field(ge=0, le=1)] = 0.0
+    random_system: bool = False
 
     def __post_init__(self) -> None:
         if self.snr_db and self.snr_db[0] > self.snr_db[1]:
@@ -91,11 +117,15 @@ class Augment:
     def views(self, csi: Tensor, generator: torch.Generator, count: int) -> Tensor:
         """``count`` independent views of the batch, one after another on the first axis."""
         if self.snr_db:
-            view = add_noise(csi, self.snr_db, generator, count)
+            gain_db = 10 * math.log10(math.prod(csi.shape[1:])) if self.snr_of == "sample" else 0
+            low, high = self.snr_db
+            view = add_noise(csi, (low - gain_db, high - gain_db), generator, count)
         else:
             view = csi.repeat(count, 1, 1, 1)
         if self.rx_unitary:  # white noise is as white after the rotation
             view = rotate_rx(view, generator)
+        if self.timing_shift:
+            view = shift_timing(view, self.timing_shift, generator)
         mask = random_mask(view, self.subcarrier_mask, self.antenna_mask, generator)
         # One factor for each real and imaginary part keeps the product on contiguous memory.
         as_real(view).mul_(torch.stack([mask, mask], -1))

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from brcl._core.csi import as_real, unit_norm
+from brcl._core.precision import in_full_precision
+
+_EIGH_BATCH = 2**14  # cuSOLVER fails on about twice as many matrices
 
 
 def dft_codebook(num_tx: int, oversampling: int = 1, tx_rows: int = 1) -> Tensor:
@@ -25,10 +28,22 @@ def dft_codebook(num_tx: int, oversampling: int = 1, tx_rows: int = 1) -> Tensor
     return beams.to(torch.complex64)
 
 
+@in_full_precision
 def beam_gains(csi: Tensor, codebook: Tensor) -> Tensor:
     """``g_b = mean_f |H[f] w_b|^2`` for each sample and beam, ``(N, beams)``."""
     response = as_real(csi @ codebook.to(csi))
     return response.square().sum((1, 2)).sum(-1) / csi.shape[1]
+
+
+@in_full_precision
+def delay_bin_gains(csi: Tensor, codebook: Tensor, oversampling: int = 4) -> Tensor:
+    """Each beam's power in its own strongest delay bin, ``(N, beams)``, of unit-norm samples.
+
+    A path lies in few bins and noise in all, so this finds beams that :func:`beam_gains` loses.
+    """
+    response = unit_norm(csi, 1)[0] @ codebook.to(csi)
+    delays = torch.fft.ifft(response, oversampling * csi.shape[1], dim=1)
+    return as_real(delays).square().sum(2).sum(-1).amax(1)
 
 
 def gain_ratios(csi: Tensor, codebook: Tensor) -> Tensor:
@@ -48,6 +63,7 @@ def neighbour_gain_ratio(distance: Tensor, ratios: Tensor) -> Tensor:
     return ratios.gather(1, ratios.argmax(1)[nearest, None])[:, 0]
 
 
+@in_full_precision
 def transfer_regret(source: Tensor, target: Tensor, codebook: Tensor) -> Tensor:
     """What ``target`` loses by using the best beams of ``source``, ``(N, subcarriers)``.
 
@@ -66,19 +82,24 @@ def rate_ratio(gain_ratio: Tensor, snr_db: float) -> Tensor:
     return torch.log1p(snr * gain_ratio) / math.log1p(snr)
 
 
+@in_full_precision
 def effective_channels(csi: Tensor) -> Tensor:
     """``c[f]^H H[f]`` at unit norm, c the dominant receive combiner; ``(N, subcarriers, tx)``."""
     unit, _ = unit_norm(csi, 2)
-    combiner = torch.linalg.eigh(unit @ unit.mH).eigenvectors[..., -1:]
+    chunks = (unit @ unit.mH).flatten(0, 1).split(_EIGH_BATCH)
+    dominant = torch.cat([torch.linalg.eigh(chunk).eigenvectors[..., -1:] for chunk in chunks])
+    combiner = dominant.unflatten(0, csi.shape[:2])
     return unit_norm((combiner.mH @ unit).squeeze(2), 2)[0]
 
 
+@in_full_precision
 def user_correlations(channels: Tensor) -> Tensor:
     """``h_k h_l^H`` for ``(..., users, subcarriers, tx)``; ``(..., subcarriers, users, users)``."""
     stacked = channels.transpose(-2, -3)
     return stacked @ stacked.mH
 
 
+@in_full_precision
 def rzf_sum_rate(correlations: Tensor, snr_db: float) -> Tensor:
     """The sum-rate of regularised zero forcing in bit/s/Hz, averaged over subcarriers.
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from brcl._core.csi import as_real, check_csi, full_precision, split_power, unit_norm
+from brcl._core.csi import as_real, check_csi, split_power, unit_norm
 from brcl._core.errors import BRCLError, list_indices
+from brcl._core.precision import full_precision, in_full_precision
 
 __all__ = [
     "Descriptors",
@@ -29,6 +30,7 @@ _CPU_BLOCK = 2**20  # elements that stay in a CPU's cache
 _DEVICE_BLOCK = 2**27  # 512 MiB
 
 
+@in_full_precision
 def gram_profile(csi: Tensor, normalize: bool = False) -> Tensor:
     """The transmit-side Gram matrices ``R[f] = H[f]^H H[f]``.
 

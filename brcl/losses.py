@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from brcl._core.csi import full_precision
 from brcl._core.errors import BRCLError
+from brcl._core.precision import full_precision
 from brcl.descriptors import LAMBDA_G, GainStats, beam_response_distance
 
 __all__ = [

@@ -5,4 +5,5 @@ defaults:
   - method: brcl
   - data: bundled
   - augment: paper
+  - model: null
   - _self_

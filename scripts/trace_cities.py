@@ -1,4 +1,4 @@
-"""Ray-trace the bundled cities with Sionna RT and write their path tables.
+"""Ray-trace the bundled cities and the site with Sionna RT and write their path tables.
 
 Needs ``pip install ".[trace]"``. Without a GPU the tracer needs a recent LLVM (19 works, 14 and
 15 abort), named by the environment variable ``DRJIT_LIBLLVM_PATH``. A city whose file exists is
@@ -23,6 +23,9 @@ CELL_RADIUS_M = 150.0
 USER_HEIGHT_M = 1.5
 MAST_HEIGHT_M = (10.0, 30.0)
 WEAKEST_PATH_DB = -170.0
+SITE_MAST_M = (8.5, 21.0, 27.0)  # on a roof in Munich, beside a square
+SITE_CORNERS_M = ((10.0, -60.0), (160.0, 160.0))  # in front of the array, which cannot tell behind
+SITE_USERS = 8_000
 
 
 def open_ground(scene: Any, xy: np.ndarray) -> np.ndarray:
@@ -35,7 +38,9 @@ def open_ground(scene: Any, xy: np.ndarray) -> np.ndarray:
     return hit.p.numpy().T[on_ground]
 
 
-def trace_cell(scene: Any, mast: np.ndarray, users: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+def trace_cell(
+    scene: Any, mast: np.ndarray, users: np.ndarray, seed: int, labelled: bool = False
+) -> dict[str, np.ndarray]:
     """The strongest paths from one base station to each user that it reaches."""
     scene.add(rt.Transmitter("bs", position=mast.tolist()))
     for i, user in enumerate(users):
@@ -72,17 +77,38 @@ def trace_cell(scene: Any, mast: np.ndarray, users: np.ndarray, seed: int) -> di
     cell = {name: np.round(100 * ragged(v)).astype(np.int16) for name, v in hundredths.items()}
     cell["delay_s"] = ragged(delay_s).astype(np.float32)
     cell["num_paths"] = kept.sum(axis=1).astype(np.uint8)[kept.any(axis=1)]
+    if labelled:
+        direct = (paths.interactions.numpy() == 0).all(0).reshape(len(users), -1)
+        cell["los"] = (direct & (power_db > WEAKEST_PATH_DB)).any(1)[kept.any(1)]
+        cell["position_m"] = users[kept.any(1)].astype(np.float32)
     return cell
 
 
-def trace_city(name: str, num_links: int, seed: int) -> dict[str, Any]:
-    """Add base stations at random open places until the city has ``num_links`` links."""
+def load_scene(name: str) -> Any:
+    """A scene of Sionna RT, with one isotropic antenna at each end."""
     scene = rt.load_scene(
         getattr(rt.scene, name), merge_shapes_exclude_regex="|".join(GROUND_NAMES)
     )
     scene.frequency = CARRIER_HZ
     element = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
     scene.tx_array = scene.rx_array = element
+    return scene
+
+
+def trace_site(seed: int) -> dict[str, Any]:
+    """One base station, with the position of each user and whether it has line of sight."""
+    scene, rng = load_scene("munich"), np.random.default_rng(seed)
+    users = open_ground(scene, rng.uniform(*SITE_CORNERS_M, (10 * SITE_USERS, 2)))[:SITE_USERS]
+    parts = np.split(users + np.array([0, 0, USER_HEIGHT_M]), SITE_USERS // USERS_PER_CELL)
+    cells = [trace_cell(scene, np.array(SITE_MAST_M), part, seed, labelled=True) for part in parts]
+    site = {key: np.concatenate([cell[key] for cell in cells]) for key in cells[0]}
+    facts = {"carrier_hz": CARRIER_HZ, "format_version": FORMAT_VERSION}
+    return {**site, "station": np.zeros(len(site["los"]), np.uint8), **facts}
+
+
+def trace_city(name: str, num_links: int, seed: int) -> dict[str, Any]:
+    """Add base stations at random open places until the city has ``num_links`` links."""
+    scene = load_scene(name)
     box = scene.mi_scene.bbox()
     low, high = np.array(box.min)[:2] + CELL_RADIUS_M, np.array(box.max)[:2] - CELL_RADIUS_M
 
@@ -111,6 +137,8 @@ def main() -> None:
     for seed, (name, num_links) in enumerate(LINKS_PER_CITY.items()):
         if not (out / f"{name}.npz").exists():
             np.savez_compressed(out / f"{name}.npz", **trace_city(name, num_links, seed))
+    if not (out / "site.npz").exists():
+        np.savez_compressed(out / "site.npz", **trace_site(len(LINKS_PER_CITY)))
 
 
 if __name__ == "__main__":

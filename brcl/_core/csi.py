@@ -1,7 +1,6 @@
 """The CSI tensor convention: complex, ``(samples, subcarriers, rx, tx)``, in any unit."""
 
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,13 +30,6 @@ def check_csi(csi: Tensor) -> None:
         )
 
 
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """A context in which autocast is off on ``device``."""
-    if torch.amp.is_autocast_available(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
-
-
 def as_real(csi: Tensor) -> Tensor:
     """A view with real and imaginary parts on a last axis, in float32 or better."""
     parts = torch.view_as_real(csi.resolve_conj())
@@ -54,13 +46,18 @@ def split_power(csi: Tensor, start_dim: int) -> tuple[Tensor, Tensor, Tensor]:
         ``csi`` over its peak; the factor that brings that to unit norm; and the log power. The
         last two have the shape ``csi.shape[:start_dim]``.
     """
-    flat = as_real(csi).flatten(start_dim)
+    bounded, factor, log_power = split_parts(as_real(csi), start_dim)
+    return torch.view_as_complex(bounded), factor, log_power
+
+
+def split_parts(parts: Tensor, start_dim: int) -> tuple[Tensor, Tensor, Tensor]:
+    """:func:`split_power` with real and imaginary parts on a last axis, as exported models need."""
+    flat = parts.flatten(start_dim)
     values = flat.detach()
     peak = torch.maximum(values.amax(-1), -values.amin(-1))
     flat = flat / torch.where(peak == 0, 1, peak)[..., None]
     norm = torch.linalg.vector_norm(flat, dim=-1)  # 0, or 1 and more
-    bounded = torch.view_as_complex(flat.reshape(*csi.shape, 2))
-    return bounded, 1 / norm.clamp_min(0.5), 2 * (peak.log() + norm.log())
+    return flat.reshape(parts.shape), 1 / norm.clamp_min(0.5), 2 * (peak.log() + norm.log())
 
 
 def unit_norm(csi: Tensor, start_dim: int) -> tuple[Tensor, Tensor]:

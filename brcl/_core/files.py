@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-
 from brcl._core.errors import BRCLError, reading
 
 
@@ -65,12 +63,6 @@ def atomic(target: Path) -> Iterator[Path]:
             f"Cannot write {target}: {error.strerror or error}. What was there before is "
             "unchanged. Check the free space and the permissions, then run again."
         ) from error
-
-
-def lock_for(target: Path) -> FileLock:
-    """The lock under which one process writes ``target`` while others wait for it."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    return FileLock(target.with_name(f".{target.name}.lock"))
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

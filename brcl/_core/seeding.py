@@ -27,6 +27,6 @@ def seeded(*key: int | str) -> Iterator[None]:
     in_use = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
     with torch.random.fork_rng(devices=in_use):
         torch.default_generator.manual_seed(derive_seed(*key))
-        if torch.cuda.is_available():
+        if in_use:  # before CUDA starts, torch would keep this seed in place of the caller's
             torch.cuda.manual_seed(derive_seed(*key))
         yield

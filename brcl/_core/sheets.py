@@ -23,11 +23,15 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<group>[., '])\d{3}((?P=group)\d{3})
 
 
 class Sheet(NamedTuple):
-    """The rows of a file as stripped text, with the line on which each starts, from 1."""
+    """The rows of a file as stripped text, with the line on which each starts, from 1.
+
+    ``guessed`` says that the file is not Unicode, and was read as Western European.
+    """
 
     rows: list[list[str]]
     lines: list[int]
     separator: str
+    guessed: bool = False
 
 
 def _decode(raw: bytes) -> str:
@@ -85,7 +89,8 @@ def read_sheet(path: Path) -> Sheet:
         text = _decode(raw).rstrip("\x1a")
         if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text):
             return _split(text[declared.end() :], declared[1])
-        return _split(text, _separator(text))
+        guessed = not text.isascii() and text.encode("cp1252", "replace") == raw
+        return _split(text, _separator(text))._replace(guessed=guessed)
 
 
 def is_missing(cell: str) -> bool:

@@ -3,11 +3,19 @@
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import TypeVar
 
 import torch
 
+from brcl._core.precision import full_precision
+
 T = TypeVar("T")
+
+
+def _run(gradients: bool, job: Callable[[], T]) -> T:
+    with torch.set_grad_enabled(gradients):
+        return job()
 
 
 def side_by_side(jobs: Sequence[Callable[[], T]], device: torch.device | str) -> list[T]:
@@ -38,6 +46,7 @@ def side_by_side(jobs: Sequence[Callable[[], T]], device: torch.device | str) ->
             raise
         finally:
             torch.set_num_threads(threads)  # OpenMP counts by thread: the workers keep their 1
-        return list(pool.map(lambda job: job(), jobs))
+        with full_precision(torch.device("cpu")):  # a setting that all threads share
+            return list(pool.map(partial(_run, torch.is_grad_enabled()), jobs))
     finally:
         pool.shutdown(cancel_futures=True)

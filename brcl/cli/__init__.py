@@ -8,12 +8,16 @@ from brcl._core.version import __version__
 
 COMMANDS = {
     "inspect": "list what a file or folder holds, and draw its power by angle and delay",
+    "fit": "learn to predict your own labels, and score that beside simple controls",
+    "predict": "write a predictor's output for each sample to a .csv file",
+    "export": "write an encoder or a predictor as ONNX or .pt2",
     "prepare": "turn sources into stores, and build the descriptor cache",
     "pretrain": "train an encoder",
     "linear_probe": "score beam selection with a linear head",
     "evaluate": "score any tasks, frozen or fine-tuned",
     "embed": "write the representations of a source to a .npy file",
     "reproduce": "run every method, seed, task, table and figure",
+    "doctor": "check this machine's results against float64, and measure its speed",
 }
 
 # Fabric starts further processes with the arguments that Hydra saw, which lack the command.

@@ -4,6 +4,7 @@ What Hydra already reads as text, and what the user has quoted, is left alone.
 """
 
 import re
+from itertools import islice
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -11,6 +12,7 @@ from hydra.errors import HydraException
 
 _PATHS = {"out", "run", "source", "path", "store_dir", "labels", "groups", "init", "encoder"}
 _NAME_LISTS = {"key", "layout", "labels_key", "groups_key"}
+_WITH_VALUE = {"--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn"}
 _SOURCE_LISTS = re.compile(r"(.*\.)?data\.(train|test)")
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _TOKEN = re.compile(rf"(?:^|(?<=[,\[{{:]))\s*(?:{_QUOTED})\s*(?=$|[,\]}}])|\\.|.", re.DOTALL)
@@ -80,4 +82,13 @@ def as_typed(arguments: list[str]) -> list[str]:
         match = re.fullmatch(r"(\+{0,2})([\w.]+)=(.*)", argument, re.DOTALL)
         return f"{match[1]}{match[2]}={_value(match[2], match[3], multirun)}" if match else argument
 
-    return list(map(quoted, arguments))
+    # Fabric adds overrides when it starts more processes, and Hydra wants them all in one row.
+    flags, rest, remaining = [], [], iter(arguments)
+    for argument in remaining:
+        if argument in _WITH_VALUE:
+            flags += [argument, *islice(remaining, 1)]
+        elif argument in ("-m", "--multirun") or argument.partition("=")[0] in _WITH_VALUE:
+            flags.append(argument)
+        else:
+            rest.append(quoted(argument))
+    return flags + rest

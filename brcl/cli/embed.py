@@ -3,15 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from brcl._core.devices import pick_device
+from brcl._core.devices import announce_device
 from brcl._core.errors import BRCLError
 from brcl._core.settings import Text, settings
-from brcl.cli.options import defaults_of, parse
-from brcl.cli.pretrain import DEMO
+from brcl.cli.options import DEMO, defaults_of, parse
 from brcl.cli.source import SourceOptions, refuse_overwriting, remembering
 from brcl.data import open_csi
-from brcl.data.sources import is_store
-from brcl.data.stores.store import open_store
 from brcl.runs.folder import open_run
 from brcl.runs.representations import write_origins, write_representations
 
@@ -32,17 +29,14 @@ def execute(config: dict[str, Any]) -> None:
     """Embed one source. Path data is synthesised in the system that the run used."""
     options = parse(Options, config)
     source, run = options.located("embed"), open_run(options.run)
-    encoder, device, known = run.encoder(), pick_device(options.device), run.recorded_data
+    encoder, device, known = run.encoder(), announce_device(options.device), run.recorded_data
     source = remembering(source, [known.completed(s) for s in (*known.train, *known.test_sources)])
-    data = open_csi(source, system=known.system)
+    data = open_csi(source, system=options.own_system or known.system)
     out = Path(options.out or f"{data.name}_embeddings.npy").expanduser()
     if out.suffix != ".npy" or out.is_dir():
         raise BRCLError(f"out={out} must name a .npy file, such as out=embeddings.npy.")
     refuse_overwriting(out, source)
     write_representations(encoder, data, out, device)
     print(f"Wrote {len(data):,} representations of length {encoder.dim} to {out}")
-    is_array_store = data.system is None and is_store(source.path)
-    if origins := write_origins(
-        data, open_store(Path(source.path)).source_rows() if is_array_store else None, out
-    ):
+    if origins := write_origins(data, source, out):
         print(f"{origins} says which link each row belongs to")

@@ -6,12 +6,11 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
 from brcl._core.settings import Natural, Text, flatten, settings, to_dict
-from brcl.cli.options import defaults_of, folder_from, parse, part_of
-from brcl.cli.pretrain import DEMO
+from brcl.cli.options import DEMO, defaults_of, folder_from, parse, part_of
 from brcl.data import DataConfig
 from brcl.data.splits import pin_sources
 from brcl.plots import save_task_figures
-from brcl.runs.folder import BUNDLED, FREE_KEYS, Run, open_run
+from brcl.runs.folder import BUNDLED, FREE_KEYS, SHIPPED, Run, open_run
 from brcl.tasks import EvalConfig
 from brcl.tasks.evaluation import evaluate
 from brcl.tasks.results import RESULTS, read_results, summary
@@ -74,7 +73,8 @@ def execute(config: dict[str, Any]) -> None:
     """Score a run, print the tables and draw the figures."""
     options = parse(Options, config)
     run = open_run(options.run)
-    out = folder_from(options.out or ("runs/shipped" if options.run == BUNDLED else run.folder))
+    usual = options.run.replace(BUNDLED, "runs/shipped") if options.run in SHIPPED else run.folder
+    out = folder_from(options.out or usual)
     data, protocol = _data_of(run, options.data), part_of(options, EvalConfig)
     variant = _variant(run, data, protocol) if options.variant is None else options.variant
     table = evaluate(run, data, protocol, out=out, seed=options.seed, variant=variant)

@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+from brcl._core.devices import announce_device
 from brcl._core.errors import BRCLError
 from brcl._core.settings import Text, settings
 from brcl.cli.options import defaults_of, parse
 from brcl.cli.source import SourceOptions
-from brcl.data import System, open_csi
+from brcl.data import open_csi
 from brcl.data.inspection import describe_files, survey
 from brcl.data.sources import array_files
 from brcl.plots import plot_survey, save_figure
@@ -18,7 +19,6 @@ class Options(SourceOptions):
     """The keys of the command. ``out`` is the picture, by default ``NAME_inspect.png``."""
 
     out: Text | None = None
-    system: System = System()
 
 
 DEFAULTS = defaults_of(Options)
@@ -33,12 +33,13 @@ def execute(config: dict[str, Any]) -> None:
     if files := array_files(source.path):
         print(describe_files(*files[1:]), flush=True)
     try:
-        data = open_csi(source, system=None if options.system == System() else options.system)
+        data = open_csi(source, system=options.own_system)
     except BRCLError as error:
         if source.layout or not files:
             raise
         print(f"\nTo open it: {error}")  # with no layout, the listing is what was asked for
         return
+    announce_device("cpu")
     found, out = survey(data), Path(options.out or f"{data.name}_inspect.png").expanduser()
     print(found)
     save_figure(plot_survey(found), out)

@@ -11,6 +11,8 @@ from brcl._core.settings import to_dict
 
 T = TypeVar("T")
 
+DEMO = "runs/demo"  # the run of `brcl pretrain` at its defaults
+
 
 def parse(kind: type[T], config: dict[str, Any]) -> T:
     """Check a whole config against the settings class of its command."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from brcl._core.devices import announce_device
 from brcl._core.settings import settings
 from brcl.cli.options import defaults_of, parse
 from brcl.data import DataConfig, load_splits
@@ -13,6 +14,7 @@ class Options:
     """The keys of the command."""
 
     data: DataConfig = DataConfig()
+    device: str = "auto"
 
 
 DEFAULTS = defaults_of(Options)
@@ -20,11 +22,15 @@ DEFAULTS = defaults_of(Options)
 
 def execute(config: dict[str, Any]) -> None:
     """Prepare each source in turn, then the descriptor cache if one is asked for."""
-    data = parse(Options, config).data
+    options = parse(Options, config)
+    data, device = options.data, announce_device(options.device)
     for source in (*data.train, *data.test_sources):
         print(prepare_source(source, data).summary(), flush=True)
-    splits = load_splits(data)
-    stats = splits.gain_stats()
+    splits = load_splits(data, one_shape=False)
+    if len({store.data.shape for store in (*splits.train_stores, *splits.test_stores)}) > 1:
+        print("These sources differ in shape, so only model=any_array pretrains on them together.")
+        return
+    stats = splits.gain_stats(device)
     print(
         f"Log gain of {len(splits.train):,} training samples, averaged over subcarriers: "
         f"mean {stats.mean.mean():.2f}, standard deviation {stats.std.mean():.2f}"

@@ -11,7 +11,7 @@ from lightning_fabric.utilities.rank_zero import rank_zero_only
 from brcl._core.errors import BRCLError
 from brcl._core.settings import Natural, Text, settings
 from brcl.augment import Augment
-from brcl.cli.options import defaults_of, parse
+from brcl.cli.options import DEMO, defaults_of, parse
 from brcl.data import DataConfig
 from brcl.experiments.plan import run_name
 from brcl.models import ModelConfig
@@ -19,8 +19,6 @@ from brcl.plots import plot_training, save_figure
 from brcl.runs.folder import FREE_KEYS, Run
 from brcl.training import TrainConfig
 from brcl.training.pretraining import pretrain
-
-DEMO = "runs/demo"
 
 
 @settings
@@ -35,6 +33,7 @@ class Options:
     augment: Augment = Augment()
     model: ModelConfig = ModelConfig()
     train: TrainConfig = TrainConfig()
+    init: Text | None = None
 
 
 DEFAULTS = defaults_of(Options, "method")
@@ -86,5 +85,6 @@ def execute(config: dict[str, Any]) -> None:
         seed=options.seed,
         name=name,
         variant=variant,
+        init=options.init,
     )
     _report(run)

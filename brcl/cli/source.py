@@ -6,7 +6,7 @@ from pathlib import Path
 
 from brcl._core.errors import BRCLError
 from brcl._core.settings import Text, settings
-from brcl.data import Source
+from brcl.data import Source, System
 from brcl.data.config import Names, Numbers
 from brcl.data.sources import array_files, locate
 
@@ -24,6 +24,12 @@ class SourceOptions:
     grids: Numbers = None
     repair: bool | None = None
     download: bool = False
+    system: System = System()
+
+    @property
+    def own_system(self) -> System | None:
+        """``system`` if any of its keys was changed. Else a run or a store decides."""
+        return None if self.system == System() else self.system
 
     def located(self, purpose: str) -> Source:
         """The source, with its absolute path."""

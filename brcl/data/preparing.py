@@ -7,7 +7,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from brcl._core.files import fingerprint, lock_for
+from brcl._core.files import fingerprint
+from brcl._core.locks import lock_for
 from brcl._core.settings import to_dict
 from brcl.data.channel.base import CSIData
 from brcl.data.channel.paths import Scenario

@@ -80,7 +80,9 @@ def pin_sources(config: DataConfig) -> DataConfig:
     return replace(config, train=train, test=None if config.test is None else test)
 
 
-def _check_sources(sources: tuple[Source, ...], stores: list[Store], num_train: int) -> None:
+def _check_sources(
+    sources: tuple[Source, ...], stores: list[Store], num_train: int, one_shape: bool
+) -> None:
     first: dict[str, int] = {}
     for i, store in enumerate(stores):
         marks = store.marks()
@@ -96,11 +98,12 @@ def _check_sources(sources: tuple[Source, ...], stores: list[Store], num_train: 
             if roles[0] != roles[1]:
                 raise BRCLError(f"{overlap}. A test city must be unseen, so name another.")
             warnings.warn(f"{overlap}, whose links then count twice.", stacklevel=2)
-        if store.data.shape != stores[0].data.shape:
+        if one_shape and store.data.shape != stores[0].data.shape:
             raise BRCLError(
                 f"{sources[0].path} has {stores[0].data.shape}, but {sources[i].path} has "
-                f"{store.data.shape}. All sources of a run need one shape: check the layout and "
-                "data.system, or set data.test=[] to hold out training samples."
+                f"{store.data.shape}. Only pretraining with model=any_array takes several shapes "
+                "at once. Check the layout and data.system, name sources of one shape, or set "
+                "data.test=[] to hold out training samples."
             )
 
 
@@ -122,11 +125,11 @@ def _test_sets(stores: list[Store], most: int | None, seed: int) -> tuple[Select
     return tuple(sets)
 
 
-def load_splits(config: DataConfig, seed: int = 0) -> Splits:
-    """Prepare whatever is missing, and split it."""
+def load_splits(config: DataConfig, seed: int = 0, *, one_shape: bool = True) -> Splits:
+    """Prepare whatever is missing, and split it. With ``one_shape``, sources must agree in it."""
     sources = (*config.train, *config.test_sources)
     stores = [prepare_source(source, config) for source in sources]
-    _check_sources(sources, stores, len(config.train))
+    _check_sources(sources, stores, len(config.train), one_shape)
     train_stores, test_stores = stores[: len(config.train)], stores[len(config.train) :]
 
     parts = [store.data for store in train_stores]

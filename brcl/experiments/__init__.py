@@ -1,7 +1,15 @@
 """The paper's analyses, and the sweeps that reproduce its results."""
 
 from brcl.experiments.config import Experiment
-from brcl.experiments.report import Tables, collect, load_tables, selection_table
+from brcl.experiments.report import Tables, collect, load_curves, load_tables, selection_table
 from brcl.experiments.sweep import reproduce
 
-__all__ = ["Experiment", "Tables", "collect", "load_tables", "reproduce", "selection_table"]
+__all__ = [
+    "Experiment",
+    "Tables",
+    "collect",
+    "load_curves",
+    "load_tables",
+    "reproduce",
+    "selection_table",
+]

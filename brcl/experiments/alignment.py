@@ -16,12 +16,16 @@ def alignment(csi: Tensor, u: Tensor, stats: GainStats, seed: int) -> dict[str, 
 
     The references are the l2 distance of trace-normalised Gram matrices (``gram``), that of raw
     ones (``raw_gram``), and D_BR at the default ``lambda_g``, whatever the encoder trained with.
+    D_BR is mostly gain, so its two terms are references too: ``d_shape`` and ``gain``.
     """
     embedding = torch.cdist(u.double(), u.double())
+    d_shape, d_br = shape_distance(csi), beam_response_distance(csi, stats)
     references = {
-        "gram": shape_distance(csi).sqrt(),
+        "gram": d_shape.sqrt(),
         "raw_gram": gram_distance(csi, stats),
-        "d_br": beam_response_distance(csi, stats),
+        "d_br": d_br,
+        "d_shape": d_shape,
+        "gain": (d_br - d_shape).clamp_min(0),
     }
     i, j = torch.triu_indices(len(csi), len(csi), offset=1)
     e = embedding[i, j].numpy()

@@ -1,12 +1,13 @@
 """Settings of an experiment."""
 
-from typing import Annotated, Literal
+from dataclasses import field
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from brcl._core.errors import BRCLError
-from brcl._core.settings import Natural, settings
-from brcl.augment import Augment
+from brcl._core.settings import Count, Natural, Positive, settings
+from brcl.augment import Augment, Decibels
 from brcl.data import DataConfig
 from brcl.methods import METHODS
 from brcl.models import ModelConfig
@@ -23,9 +24,12 @@ class Experiment:
     Attributes:
         name: names the default folder.
         methods, seeds: each method is trained with each seed.
-        ablation_values: of alpha, lambda_g and beta_rec, for the first seed; empty is no ablation.
+        ablation_values: of alpha, lambda_g and beta_rec; empty is no ablation.
         analysis_samples: samples among which the analyses compare all pairs.
         data, augment, model, train, evaluation: as in ``pretrain`` and ``evaluate``.
+        learning_rates, method_settings: by method, in place of ``train``'s and the defaults.
+        beam_snr_db: beam selection is also scored at these SNRs, but not for the ablations.
+        ablation_seeds: how many of the seeds each ablation gets.
     """
 
     name: str = "custom"
@@ -41,8 +45,17 @@ class Experiment:
         controls=("untrained", "hold_last", "overlap", "supervised")
     )
 
+    learning_rates: dict[str, Positive] = field(default_factory=dict)
+    method_settings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    beam_snr_db: tuple[Decibels, ...] = ()
+    ablation_seeds: Count = 1
+
     def __post_init__(self) -> None:
-        if unknown := [name for name in self.methods if name not in METHODS]:
+        if unknown := [
+            name
+            for name in (*self.methods, *self.learning_rates, *self.method_settings)
+            if name not in METHODS
+        ]:
             raise BRCLError(f"{unknown[0]!r} is not a method. Use any of {', '.join(METHODS)}.")
         if self.train.devices * self.train.num_nodes > 1:
             raise BRCLError(

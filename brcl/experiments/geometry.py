@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from brcl._core.csi import as_real, unit_norm
+from brcl._core.precision import in_full_precision
 from brcl._core.seeding import stream
 from brcl.beamforming import dft_codebook, gain_ratios, neighbour_gain_ratio, transfer_regret
 from brcl.data.channel.selection import Selection
@@ -21,6 +22,7 @@ def random_pairs(samples: int, count: int, seed: int) -> tuple[Tensor, Tensor]:
     return first, (first + torch.randint(1, samples, [count], generator=generator)) % samples
 
 
+@in_full_precision
 def neighbour_transfer(csi: Tensor, stats: GainStats, codebook: Tensor) -> pd.DataFrame:
     """The gain ratio that a sample gets from its nearest neighbour's best beam, by similarity."""
     ratios = gain_ratios(csi, codebook)

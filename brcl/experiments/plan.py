@@ -56,7 +56,7 @@ def ablation_runs(
         for value in values
         if value != defaults[name]
     ]
-    other = ModelConfig("antenna" if model.domain == "beam" else "beam", model.dim)
+    other = replace(model, domain="antenna" if model.domain == "beam" else "beam")
     symmetric = replace(augment, rx_unitary=True, orientation=True)
     for method in RECIPE_METHODS:
         runs.append(PlannedRun(method, seed, other, augment, f"model.domain={other.domain}"))
@@ -65,9 +65,9 @@ def ablation_runs(
 
 
 def planned_runs(experiment: Experiment) -> list[PlannedRun]:
-    """Each method with each seed, then the ablations of those methods with the first seed."""
+    """Each method with each seed, then the ablations of those methods with the first seeds."""
     seeds, model, augment = experiment.seeds, experiment.model, experiment.augment
     runs = [PlannedRun(name, seed, model, augment) for seed in seeds for name in experiment.methods]
-    if experiment.ablation_values:
-        runs += ablation_runs(seeds[0], model, augment, experiment.ablation_values)
+    for seed in seeds[: experiment.ablation_seeds] if experiment.ablation_values else ():
+        runs += ablation_runs(seed, model, augment, experiment.ablation_values)
     return [run for run in runs if run.method in experiment.methods]

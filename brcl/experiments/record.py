@@ -9,7 +9,8 @@ import psutil
 import torch
 
 from brcl._core.errors import BRCLError
-from brcl._core.files import atomic, lock_for, read_versioned_json, write_json
+from brcl._core.files import atomic, read_versioned_json, write_json
+from brcl._core.locks import lock_for
 from brcl._core.settings import to_dict
 from brcl.experiments.config import Experiment
 from brcl.runs.folder import FREE_KEYS, changed_settings, package_versions
@@ -18,7 +19,15 @@ FORMAT_VERSION = 1
 MANIFEST, PARTS = "experiment.json", "parts"
 
 # An experiment may grow by methods, seeds and controls, and may move to other devices.
-_FREE = {"name", "methods", "seeds", "ablation_values", "evaluation.controls", "evaluation.device"}
+_FREE = {
+    "name",
+    "methods",
+    "seeds",
+    "ablation_values",
+    "ablation_seeds",
+    "evaluation.controls",
+    "evaluation.device",
+}
 
 
 def hardware() -> str:

@@ -1,5 +1,6 @@
 """From the parts of an experiment to its tables and figures."""
 
+import math
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +17,8 @@ from brcl.methods import METHODS
 from brcl.plots.style import headline
 from brcl.tasks.results import merge, read_results
 
+_CURVES = "curves"
+
 
 class Tables(NamedTuple):
     """The tables of an experiment, each stored as ``NAME.csv``. One not yet measured is empty."""
@@ -30,7 +33,16 @@ class Tables(NamedTuple):
 
     @property
     def main(self) -> pd.DataFrame:
-        """``results`` without the ablations."""
+        """``results`` without the ablations, and of each task only the least noisy rows."""
+        rows = self.by_snr
+        level = rows["snr_db"].fillna(math.inf) if "snr_db" in rows else None
+        return (
+            rows if level is None else rows[level == level.groupby(rows["task"]).transform("max")]
+        )
+
+    @property
+    def by_snr(self) -> pd.DataFrame:
+        """``results`` without the ablations, at every SNR."""
         return self.results[self.results["variant"] == ""]
 
     @property
@@ -41,6 +53,13 @@ class Tables(NamedTuple):
         runs = self.alignment[self.alignment["reference"] == "d_br"].merge(
             beam[["method", "variant", "seed", "value"]].rename(columns={"value": "gain_ratio"})
         )
+        terms = [
+            name for name in ("d_shape", "gain") if (self.alignment["reference"] == name).any()
+        ]
+        for name in terms:
+            own = self.alignment[self.alignment["reference"] == name]
+            own = own[["method", "variant", "seed", "pearson"]]
+            runs = runs.merge(own.rename(columns={"pearson": f"pearson_{name}"}), how="left")
         runs = runs[runs["method"] == ABLATED_METHOD]
         runs = runs[runs["seed"].isin(runs.loc[runs["variant"] != "", "seed"])]
         parts = []
@@ -49,6 +68,7 @@ class Tables(NamedTuple):
             values[runs["variant"] == ""] = METHODS[ABLATED_METHOD].defaults()[name]
             parts.append(runs.assign(weight=name, value=values).dropna(subset="value"))
         columns = ["weight", "value", "seed", "pearson", "spearman", "gain_ratio"]
+        columns += [f"pearson_{name}" for name in terms]
         return pd.concat(parts)[columns].sort_values(["weight", "value"], ignore_index=True)
 
 
@@ -66,6 +86,12 @@ def load_tables(folder: str | Path) -> Tables:
     return Tables(
         read_results(folder), *(_read(p) if p.exists() else pd.DataFrame() for p in paths)
     )
+
+
+def load_curves(folder: str | Path) -> pd.DataFrame:
+    """The loss and the validation scores of each run by step; empty if none were collected."""
+    path = Path(folder).expanduser() / f"{_CURVES}.csv"
+    return _read(path) if path.exists() else pd.DataFrame()
 
 
 def selection_table(results: pd.DataFrame) -> pd.DataFrame:
@@ -92,7 +118,9 @@ def _draw(tables: Tables, out: Path) -> None:
         save("regret", plots.plot_regret(tables.regret))
     if len(tables.pairs):
         save("alignment", plots.plot_alignment(tables.pairs, tables.alignment))
-    plots.save_task_figures(tables.main, out / "figures")
+    if len(curves := load_curves(out)):
+        save("curves", plots.plot_curves(curves))
+    plots.save_task_figures(tables.by_snr, out / "figures")
     derived = {}
     if (tables.main["task"] == "user_selection").any():
         derived["user_selection"] = selection_table(tables.main).reset_index()
@@ -120,7 +148,7 @@ def collect(out: str | Path) -> Tables:
             f"{len(missing)} runs are not yet scored, such as {missing[0]}.", stacklevel=2
         )
     joined = {"results": merge(*map(read_results, parts))}
-    for name in Tables._fields[1:]:
+    for name in (*Tables._fields[1:], _CURVES):
         if paths := [path for part in parts if (path := part / f"{name}.csv").exists()]:
             joined[name] = pd.concat(map(_read, paths), ignore_index=True)
     for name, table in joined.items():

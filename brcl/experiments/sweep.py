@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from brcl._core.devices import announce_device
 from brcl._core.errors import BRCLError
 from brcl._core.seeding import stream
 from brcl.data import load_splits
@@ -18,20 +19,23 @@ from brcl.models.embedding import embed_rows
 from brcl.runs.folder import open_run
 from brcl.tasks.base import Task
 from brcl.tasks.benchmark import Benchmark
+from brcl.tasks.results import merge
 from brcl.training.pretraining import pretrain
 
 GEOMETRY = "geometry"
+_CURVES = ["step", "loss", "validation_gain_ratio", "effective_rank"]
 
 
 def _pretrain(experiment: Experiment, run: PlannedRun, out: Path) -> None:
+    rate = experiment.learning_rates.get(run.method, experiment.train.learning_rate)
     pretrain(
         run.folder(out),
         run.method,
-        settings=run.settings,
+        settings=experiment.method_settings.get(run.method, {}) | run.settings,
         data=replace(experiment.data, cache="none") if run.augment.orientation else experiment.data,
         augment=run.augment,
         model=run.model,
-        train=experiment.train,
+        train=replace(experiment.train, learning_rate=rate),
         seed=run.seed,
         variant=run.variant,
     )
@@ -41,16 +45,33 @@ def _measure(
     experiment: Experiment, run: PlannedRun, benchmark: Benchmark, out: Path
 ) -> dict[str, pd.DataFrame]:
     """The scores of a run, and its alignment on validation links. An ablation scores beams only."""
-    encoder, splits = open_run(run.folder(out)).encoder(), benchmark.splits
+    trained, splits = open_run(run.folder(out)), benchmark.splits
+    encoder = trained.encoder()
     tasks: list[Task] | None = [benchmark.config.beam] if run.variant else None
     results = benchmark.score(encoder, run.method, run.variant, tasks)
+    if experiment.beam_snr_db and not run.variant:
+        results = merge(
+            results, benchmark.in_noise(experiment.beam_snr_db).score(encoder, run.method)
+        )
     drawn = splits.validation.drawn(experiment.analysis_samples, stream(run.seed, "analysis"))
     u = embed_rows(encoder, drawn, np.arange(len(drawn)), benchmark.device)
     tables = alignment(drawn[:], u, benchmark.stats, run.seed)
     if run.variant or run.seed != experiment.seeds[0]:
         del tables["pairs"]
+    if not run.variant:
+        tables["curves"] = trained.log().reindex(columns=_CURVES)
     who = {"method": run.method, "variant": run.variant, "seed": run.seed}
     return {"results": results} | {name: table.assign(**who) for name, table in tables.items()}
+
+
+def _control(experiment: Experiment, name: str, benchmark: Benchmark) -> pd.DataFrame:
+    """``supervised`` would train again at each SNR, so it is scored on clean CSI alone."""
+    results = benchmark.control(name, experiment.model)
+    if not experiment.beam_snr_db or name == "supervised":
+        return results
+    return merge(
+        results, benchmark.in_noise(experiment.beam_snr_db).control(name, experiment.model)
+    )
 
 
 def reproduce(
@@ -79,6 +100,7 @@ def reproduce(
     if len(load_splits(experiment.data).validation) < 4:
         raise BRCLError("The analyses need validation samples. Raise data.validation_fraction.")
     claim(out, experiment)
+    announce_device(experiment.evaluation.device)
 
     for this_seed in (s for s in experiment.seeds if seed in (None, s)):
         splits = load_splits(experiment.data, this_seed)
@@ -101,4 +123,4 @@ def reproduce(
                     part, {key: table.assign(seed=this_seed) for key, table in found.items()}
                 )
             else:
-                write_part(part, {"results": benchmark.control(name, experiment.model)})
+                write_part(part, {"results": _control(experiment, name, benchmark)})

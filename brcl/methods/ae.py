@@ -20,6 +20,8 @@ def autoencoder_loss(encoder: Encoder, decoder: CsiNetDecoder, csi: Tensor) -> T
 class AE(Method):
     """``L_rec`` alone."""
 
+    reconstructs = True
+
     def __init__(self, encoder: Encoder, stats: GainStats) -> None:
         super().__init__(encoder, stats)
         self.decoder = CsiNetDecoder(encoder.shape, encoder.dim)

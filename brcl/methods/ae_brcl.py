@@ -15,6 +15,8 @@ from brcl.models import CsiNetDecoder, Encoder
 class AEBRCL(BRCL):
     """``L_BRCL + beta_rec L_rec``. The sample is reconstructed from itself, not from a view."""
 
+    reconstructs = True
+
     def __init__(
         self, encoder: Encoder, stats: GainStats, beta_rec: float = 0.5, **brcl: Any
     ) -> None:

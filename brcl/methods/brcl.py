@@ -1,16 +1,20 @@
 """BRCL: two views, with soft targets from the beam-response dissimilarity."""
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from brcl.descriptors import LAMBDA_G, GainStats
 from brcl.distributed import gather_batch
 from brcl.losses import ALPHA, TAU_P, TAU_Z, BRCLLoss, K
 from brcl.methods.base import Batch, Method
 from brcl.models import Encoder, projection_head
+from brcl.models.encoder import ANY_ARRAY
 
 
 class BRCL(Method):
-    """``(1 - alpha) L_inst + alpha L_rel``. The settings are those of :class:`BRCLLoss`."""
+    """``(1 - alpha) L_inst + alpha L_rel``. The settings are those of :class:`BRCLLoss`.
+
+    The any-array network has no projection head, which would mix the angles that it keeps apart.
+    """
 
     def __init__(
         self,
@@ -23,7 +27,9 @@ class BRCL(Method):
         tau_z: float = TAU_Z,
     ) -> None:
         super().__init__(encoder, stats)
-        self.head = projection_head(encoder.dim)
+        self.head = (
+            nn.Identity() if encoder.architecture == ANY_ARRAY else projection_head(encoder.dim)
+        )
         self.loss = BRCLLoss(stats, alpha, lambda_g, k, tau_p, tau_z)
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:

@@ -15,7 +15,11 @@ from brcl.models import Encoder, projection_head
 
 
 class ContraWiMAE(MAE):
-    """``(1 - w) L_MAE + w NT-Xent``, with w the ``contrastive_weight``. Each view has its mask."""
+    """``(1 - w) L_MAE + w NT-Xent``, with w the ``contrastive_weight``. Each view has its mask.
+
+    Every token reads the gain, which alone would find the other view. So the noisy view's gain is
+    off by ``gain_jitter`` standard deviations.
+    """
 
     def __init__(
         self,
@@ -24,6 +28,7 @@ class ContraWiMAE(MAE):
         contrastive_weight: float = 0.1,
         tau_z: float = TAU_Z,
         snr_db: tuple[float, float] = (5.0, 40.0),
+        gain_jitter: float = 1.0,
         **mae: Any,
     ) -> None:
         super().__init__(encoder, stats, **mae)
@@ -31,11 +36,12 @@ class ContraWiMAE(MAE):
             raise BRCLError(f"contrastive_weight must be from 0 to 1; got {contrastive_weight}.")
         self.head = projection_head(encoder.dim)
         self.contrastive_weight, self.tau_z, self.snr_db = contrastive_weight, tau_z, snr_db
+        self.gain_jitter = gain_jitter
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         reconstruction, clean = self.reconstruct(batch)
         noisy_csi = add_noise(batch.csi, self.snr_db, batch.generator)
-        noisy = self.encode_masked(noisy_csi, batch.generator)[0]
+        noisy = self.encode_masked(noisy_csi, batch.generator, self.gain_jitter)[0]
         z1, z2 = (gather_batch(self.head(tokens.mean(1))) for tokens in (clean, noisy))
         contrastive = nt_xent_loss(z1, z2, self.tau_z)
         loss = (

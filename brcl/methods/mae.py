@@ -5,7 +5,7 @@ from torch import Tensor
 
 from brcl._core.errors import BRCLError
 from brcl.descriptors import GainStats
-from brcl.methods.base import Batch, Method
+from brcl.methods.base import Batch, Method, jittered
 from brcl.models import Encoder
 from brcl.models.transformer import PatchDecoder, PatchTransformer, take_patches
 
@@ -14,6 +14,7 @@ class MAE(Method):
     """The mean squared error of the complex entries of hidden patches, at unit mean power."""
 
     architecture = "transformer"
+    reconstructs = True
 
     def __init__(self, encoder: Encoder, stats: GainStats, mask_ratio: float = 0.75) -> None:
         super().__init__(encoder, stats)
@@ -34,9 +35,12 @@ class MAE(Method):
         assert isinstance(self.encoder.backbone, PatchTransformer)
         return self.encoder.backbone
 
-    def encode_masked(self, csi: Tensor, generator: torch.Generator) -> tuple[Tensor, ...]:
+    def encode_masked(
+        self, csi: Tensor, generator: torch.Generator, gain_jitter: float = 0.0
+    ) -> tuple[Tensor, ...]:
         """Under a new mask: the visible tokens, all patches, and the visible and hidden indices."""
         image, gain = self.encoder.transform(csi)
+        gain = jittered(gain, gain_jitter, generator)
         patches = self.network.patchify(image)
         order = torch.rand(patches.shape[:2], generator=generator, device=csi.device).argsort(1)
         visible, hidden = order[:, : self.num_visible], order[:, self.num_visible :]

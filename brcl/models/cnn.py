@@ -22,6 +22,11 @@ class RowConvolution(nn.Conv2d):
 
     def forward(self, x: Tensor) -> Tensor:
         length, stride = x.shape[3], self.stride[1]
+        if (length, stride) == (2, 1):  # a third of the taps would only meet padding
+            taps = self.weight.permute(0, 2, 3, 1).flatten(1).chunk(3, 1)
+            weight = torch.cat([torch.cat(taps[1:], 1), torch.cat(taps[:2], 1)])
+            y = nn.functional.linear(x.permute(0, 2, 3, 1).flatten(2), weight)
+            return y.unflatten(2, (2, -1)).permute(0, 3, 1, 2)
         row = nn.functional.pad(x.permute(0, 2, 3, 1), (0, 0, 1, 1))
         windows = torch.cat([row[:, :, tap : tap + length : stride] for tap in range(3)], 3)
         weight = self.weight.permute(0, 2, 3, 1).flatten(1)
@@ -34,6 +39,17 @@ def _convolution(inputs: int, outputs: int, size: Size, stride: int) -> nn.Conv2
     padding = (int(height == 3), int(width == 3))
     kind = RowConvolution if (height, width) == (1, 3) else nn.Conv2d
     return kind(inputs, outputs, (height, width), stride, padding, bias=False)
+
+
+def _pooled(x: Tensor, window: Size) -> Tensor:
+    """Means over windows of 1 or 2. An odd map's last row or column is its own mean.
+
+    That is ``ceil_mode=True``, whose gradient ``torch.compile`` gets wrong.
+    """
+    for dim, length in zip((2, 3), window, strict=True):
+        if x.shape[dim] % length:
+            x = torch.cat([x, x.narrow(dim, -1, 1)], dim)
+    return nn.functional.avg_pool2d(x, window)
 
 
 class ResidualBlock(nn.Module):
@@ -55,7 +71,7 @@ class ResidualBlock(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         shortcut = x
         if self.pool != (1, 1):
-            shortcut = nn.functional.avg_pool2d(shortcut, self.pool, ceil_mode=True)
+            shortcut = _pooled(shortcut, self.pool)
         if self.added_channels:
             shortcut = nn.functional.pad(shortcut, (0, 0, 0, 0, 0, self.added_channels))
         return self.body(x).add_(shortcut).relu_()

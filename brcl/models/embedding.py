@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,8 +11,10 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from brcl._core.errors import BRCLError
+from brcl._core.threads import side_by_side
 from brcl.data.channel.base import CSIData, Device, batch_size_for
 from brcl.models import Encoder
+from brcl.models.transform import InputTransform
 from brcl.models.transformer import PatchTransformer
 
 _CPU_TOKENS = 4096
@@ -32,7 +35,9 @@ def frozen(encoder: nn.Module) -> Iterator[None]:
 
 def check_fit(encoder: Encoder, data: CSIData) -> None:
     """Refuse data of another shape than the encoder's, and warn of data in another unit."""
-    encoder.transform.check_shape(data.shape)
+    encoder.check_source(data)
+    if not isinstance(encoder.transform, InputTransform):
+        return
     rows = np.linspace(0, len(data) - 1, min(64, batch_size_for(data.shape))).astype(np.int64)
     gain = encoder.transform(data.fetch(rows, encoder.transform.gain_mean.device))[1]
     if gain.nanmedian().abs() > 3:
@@ -73,13 +78,22 @@ def embed_rows(
     With ``checked``, values that are not finite are an error.
     """
     size, result = batch_size_of(encoder, data, device), torch.empty(0, 0)
-    starts = tqdm(range(0, len(rows), size), f"embedding {data.name}", leave=False, disable=None)
-    with frozen(encoder):
-        for start in starts:
-            u = represent(encoder, data.fetch(rows[start : start + size], device))
-            if start == 0:
-                result = torch.empty(len(rows), u.shape[1])
-            result[start : start + size] = u
+
+    def embed(start: int) -> None:
+        nonlocal result
+        u = represent(encoder, data.fetch(rows[start : start + size], device))
+        if start == 0:
+            result = torch.empty(len(rows), u.shape[1])
+        result[start : start + size] = u.cpu()
+        progress.update(len(u))
+
+    jobs = [partial(embed, start) for start in range(0, len(rows), size)]
+    alone = 1 if isinstance(encoder, Encoder) else len(jobs)  # other modules may keep state
+    progress = tqdm(desc=f"embedding {data.name}", total=len(rows), leave=False, disable=None)
+    with frozen(encoder), progress:
+        for job in jobs[:alone]:
+            job()
+        side_by_side(jobs[alone:], device)
     if checked and not np.isfinite(result.numpy()).all():
         raise BRCLError(
             f"The encoder returned NaN or infinity on {data.name}. Check its weights, and that "

@@ -5,9 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
-from brcl._core.csi import Shape, as_real, check_csi, full_precision, split_power
+from brcl._core.csi import Shape, as_real, check_csi, split_parts
 from brcl._core.errors import BRCLError
+from brcl._core.precision import full_precision
 from brcl.descriptors import GainStats
+from brcl.models.fourier import to_beams
 
 _MAX_SIGMAS = 5.0  # keeps a gain far outside the training range from swamping the network
 
@@ -46,17 +48,18 @@ class InputTransform(nn.Module):
     def forward(self, csi: Tensor) -> tuple[Tensor, Tensor]:
         """The image, channels-last in memory, and the gain ``(N, 1)``."""
         check_csi(csi)
-        self.check_shape(Shape(*csi.shape[1:]))
-        with full_precision(csi.device):
-            x, factor, log_power = split_power(csi, 1)
-            if self.beam_domain and self.tx_rows > 1 and len(x):
-                x = torch.fft.fft2(x.unflatten(3, (self.tx_rows, -1)), norm="ortho").flatten(3)
-            elif self.beam_domain and len(x):
-                x = torch.fft.fft(x, norm="ortho")
-            pixels = as_real(x.transpose(2, 3).contiguous()).flatten(3)  # (N, F, tx, 2 rx)
+        return self.from_parts(as_real(csi))
+
+    def from_parts(self, parts: Tensor) -> tuple[Tensor, Tensor]:
+        """The same from real and imaginary parts, ``(N, subcarriers, rx, tx, 2)``."""
+        self.check_shape(Shape(*parts.shape[1:4]))
+        with full_precision(parts.device):
+            x, factor, log_power = split_parts(parts, 1)
+            if self.beam_domain:
+                x = to_beams(x, self.tx_rows)
+            pixels = torch.cat(x.unbind(2), 3)  # (N, subcarriers, tx, 2 rx)
             scale = math.sqrt(math.prod(self.shape)) * factor[:, None, None, None]
-            image = pixels * scale if pixels.requires_grad else pixels.mul_(scale)
-            image = image.permute(0, 3, 1, 2)
+            image = (pixels * scale).permute(0, 3, 1, 2)
             # An all-zero sample has the log power -inf, which a zero scale must not turn into NaN.
             gain = (log_power.clamp_min(-1e4) - self.gain_mean) * self.gain_scale
         dtype = self.gain_mean.dtype

@@ -97,18 +97,21 @@ class PatchTransformer(nn.Module):
         """``(N, 2 rx, subcarriers, tx)`` as ``(N, patches, patch_dim)``."""
         x = nn.functional.pad(image, self.padding) if any(self.padding) else image
         x = x.unflatten(3, (-1, self.patch[1])).unflatten(2, (-1, self.patch[0]))
-        return x.permute(0, 2, 4, 3, 5, 1).reshape(len(image), self.num_patches, self.patch_dim)
+        return x.permute(0, 2, 4, 3, 5, 1).reshape(image.shape[0], self.num_patches, self.patch_dim)
 
     def tokens(self, patches: Tensor, gain: Tensor, visible: Tensor | None = None) -> Tensor:
         """``(N, k, dim)`` for the ``visible`` ``(N, k)`` patches, by default all."""
+        return self.output(self._encoded(patches, gain, visible))
+
+    def _encoded(self, patches: Tensor, gain: Tensor, visible: Tensor | None) -> Tensor:
         positions = self.positions
         if visible is not None:
             patches, positions = take_patches(patches, visible), positions[visible]
         x = torch.cat([patches, gain[:, None].expand(-1, patches.shape[1], -1)], 2)
-        return self.output(self.layers(self.embed(x) + positions))
+        return self.layers(self.embed(x) + positions)
 
     def forward(self, image: Tensor, gain: Tensor) -> Tensor:
-        return self.tokens(self.patchify(image), gain).mean(1)
+        return self.output(self._encoded(self.patchify(image), gain, None).mean(1))
 
 
 class PatchDecoder(nn.Module):

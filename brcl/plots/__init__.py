@@ -5,25 +5,32 @@ from matplotlib.figure import Figure
 from brcl.plots.ablation import plot_ablation, plot_recipe
 from brcl.plots.geometry import plot_alignment, plot_regret, plot_targets, plot_transfer
 from brcl.plots.inspection import plot_survey
+from brcl.plots.predictors import plot_confusion, plot_label_curve, plot_predictions
 from brcl.plots.style import save_figure
 from brcl.plots.tasks import (
     plot_beam,
     plot_future_beam,
     plot_selection_table,
+    plot_snr,
     plot_user_selection,
     save_task_figures,
 )
-from brcl.plots.training import plot_training
+from brcl.plots.training import plot_curves, plot_training
 
 __all__ = [
     "Figure",
     "plot_ablation",
     "plot_alignment",
     "plot_beam",
+    "plot_confusion",
+    "plot_curves",
     "plot_future_beam",
+    "plot_label_curve",
+    "plot_predictions",
     "plot_recipe",
     "plot_regret",
     "plot_selection_table",
+    "plot_snr",
     "plot_survey",
     "plot_targets",
     "plot_training",

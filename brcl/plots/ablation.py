@@ -9,6 +9,8 @@ _WEIGHTS = {"alpha": r"$\alpha$", "lambda_g": r"$\lambda_g$", "beta_rec": r"$\be
 _MEASURES = {
     "pearson": (r"Pearson with $D_\mathrm{BR}$, validation", "#0072B2", "o"),
     "spearman": (r"Spearman with $D_\mathrm{BR}$, validation", "#009E73", "s"),
+    "pearson_d_shape": (r"Pearson with $D_\mathrm{shape}$ alone", "#7B3294", "D"),
+    "pearson_gain": ("Pearson with the gain term alone", "#999999", "x"),
     "gain_ratio": ("Beam gain ratio with the fewest labels, test", "#D55E00", "^"),
 }
 _LINES = (("-", "o"), ("--", "s"), (":", "^"))
@@ -16,14 +18,15 @@ _LINES = (("-", "o"), ("--", "s"), (":", "^"))
 
 def plot_ablation(ablation: pd.DataFrame) -> Figure:
     """AE+BRCL as each weight varies, from :attr:`brcl.experiments.Tables.ablation`."""
+    measures = {name: look for name, look in _MEASURES.items() if name in ablation}
     figure, axes = panels(len(_WEIGHTS), 3, (3.8, 3.8))
     for ax, (weight, symbol) in zip(axes, _WEIGHTS.items(), strict=True):
         rows = ablation[ablation["weight"] == weight]
-        for measure, (label, colour, marker) in _MEASURES.items():
+        for measure, (label, colour, marker) in measures.items():
             draw_spread(ax, rows, "value", measure, label=label, color=colour, marker=marker)
         ax.set(xlabel=symbol, ylabel="Correlation or ratio", xticks=sorted(rows["value"].unique()))
         ax.sharey(axes[0])
-    axes[0].set_ylim(min(0, ablation[list(_MEASURES)].min().min()), 1)
+    axes[0].set_ylim(min(0, ablation[list(measures)].min().min()), 1)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.suptitle(f"AE+BRCL by loss weight ({seed_note(ablation)})")
     return figure

@@ -59,11 +59,12 @@ def plot_targets(targets: pd.DataFrame, ranks: pd.DataFrame) -> Figure:
     return figure
 
 
-def _binned(x: pd.Series, y: pd.Series, bins: int = 20) -> pd.DataFrame:
-    """Quantiles of ``y`` in bins that each hold 5% of the pairs."""
-    groups = pd.qcut(x.rank(method="first"), bins, labels=False)
+def _binned(x: pd.Series, y: pd.Series, end: float, fewest: int = 5) -> pd.DataFrame:
+    """Quantiles of ``y`` in bins that are each 5% of ``end`` wide, and not nearly empty."""
+    groups = (20 * x / end).astype(int).clip(0, 19)
     table = y.groupby(groups).quantile(np.array([0.25, 0.5, 0.75, 0.95])).unstack()
-    return table.assign(x=x.groupby(groups).median(), mean=y.groupby(groups).mean())
+    table = table.assign(x=x.groupby(groups).median(), mean=y.groupby(groups).mean())
+    return table[y.groupby(groups).size() >= fewest]
 
 
 def plot_regret(regret: pd.DataFrame) -> Figure:
@@ -76,15 +77,18 @@ def plot_regret(regret: pd.DataFrame) -> Figure:
         ax.scatter(x, y, s=3, color="#999999", alpha=0.3, linewidths=0, label="Pair")
         ends = np.geomspace(max(x.min(), 1e-6), x.max(), 200)
         ax.plot(ends, 4 * ends, "k--", label=f"Bound: 4 {_D_BR}")
-        curve = _binned(x, y)
-        ax.plot(curve["x"], curve[0.95], color=_OTHER, label="95th percentile of a 5% bin")
+        curve = _binned(x, y, x.max())
+        ax.plot(curve["x"], curve[0.95], color=_OTHER, label="95th percentile of a 5%-wide bin")
         for seed, own in rows.groupby("seed"):
-            mean = _binned(own["d_br"], own["squared_regret"])
-            label = "Mean of a 5% bin, each seed" if seed == rows["seed"].min() else None
+            mean = _binned(own["d_br"], own["squared_regret"], x.max())
+            label = "Mean of a bin, each seed" if seed == rows["seed"].min() else None
             ax.plot(mean["x"], mean["mean"], color=_OURS, linewidth=1, label=label)
         ax.set_yscale("symlog", linthresh=1e-4)
         ax.set(xscale="log", xlabel=_D_BR, ylabel="Mean squared regret", ylim=(0, None))
-        ax.set_title(f"{title}: {(y > 4 * x + 1e-6).sum()} of {len(rows):,} above the bound")
+        ax.set_title(  # a squared regret is at most 1, so a higher bound cannot be broken
+            f"{title}: {(y > 4 * x + 1e-6).sum()} above the bound,\nof the {(4 * x < 1).sum():,} "
+            f"in {len(rows):,} whose bound is below 1"
+        )
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
@@ -108,7 +112,7 @@ def plot_alignment(pairs: pd.DataFrame, alignment: pd.DataFrame) -> Figure:
         cells = ax.hexbin(
             x, y, gridsize=26, extent=(0, 1, 0, 1), mincnt=1, norm=density, cmap="GnBu"
         )
-        curve = _binned(x, y)
+        curve = _binned(x, y, 1)
         ax.plot(curve["x"], curve[0.5], color=_OURS)
         ax.fill_between(curve["x"], curve[0.25], curve[0.75], color=_OURS, alpha=0.25, linewidth=0)
         _correlations(ax, alignment[alignment["method"] == method])

@@ -24,6 +24,11 @@ _STYLES = {
     "supervised": ("supervised", "#444444", "+", "--"),
     "hold_last": ("hold_last", "#000000", "", ":"),
     "overlap": ("overlap", "#000000", "", ":"),
+    "sweep": ("sweep", "#000000", "", ":"),
+    "delay_bin": ("delay_bin", "#000000", ".", "-."),
+    "beam_powers": ("beam_powers", "#6B4F2A", "1", "--"),
+    "untrained_transformer": ("untrained_transformer", "#B8A9C9", "2", "--"),
+    "untrained_any_array": ("untrained_any_array", "#7F9FAF", "3", "--"),
 }
 
 
@@ -46,10 +51,17 @@ def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure,
     return figure, axes
 
 
-def headline(results: pd.DataFrame, task: str) -> pd.DataFrame:
-    """The rows of a task in the test set that was scored last: ``all``, where there are several."""
+def headline(results: pd.DataFrame, task: str, every_snr: bool = False) -> pd.DataFrame:
+    """The rows of a task in the test set that was scored last: ``all``, where there are several.
+
+    Unless ``every_snr``, they are the clean ones, or else those with the least noise.
+    """
     rows = results[results["task"] == task]
-    return rows[rows["test_set"].isin(rows["test_set"].tail(1))]
+    rows = rows[rows["test_set"].isin(rows["test_set"].tail(1))]
+    if every_snr or "snr_db" not in rows:
+        return rows
+    level = rows["snr_db"].fillna(math.inf)
+    return rows[level == level.max()]
 
 
 def seed_note(table: pd.DataFrame) -> str:

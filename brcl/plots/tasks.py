@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from brcl._core.errors import BRCLError
 from brcl.plots.style import (
     draw_spread,
     fraction_axis,
@@ -26,6 +27,13 @@ _SELECTION_METRICS = {
 }
 
 
+_MAIN_SCORES = {
+    "beam": ("Beam selection", "gain_ratio", "Beam gain ratio"),
+    "user_selection": ("User selection", "spearman", "Spearman correlation, over all sizes"),
+    "future_beam": ("Future beam selection", "rate_ratio", "Rate ratio, over all horizons"),
+}
+
+
 def _draw_methods(ax: Axes, rows: pd.DataFrame, x: str) -> None:
     variants = rows.groupby("method")["variant"].nunique()
     markers = itertools.cycle("osD^v<>")
@@ -41,6 +49,8 @@ def _draw_methods(ax: Axes, rows: pd.DataFrame, x: str) -> None:
 
 
 def _finish(figure: Figure, rows: pd.DataFrame, title: str) -> Figure:
+    if "snr_db" in rows and len(levels := rows["snr_db"].unique()) == 1 and pd.notna(levels[0]):
+        title += f" at {levels[0]:g} dB"
     figure.suptitle(f"{title} in {rows['test_set'].iloc[0]} ({seed_note(rows)})")
     handles = figure.axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside right center", frameon=False)
@@ -82,7 +92,35 @@ def plot_future_beam(results: pd.DataFrame) -> Figure:
         ax.set_title(f"{100 * float(str(share)):g}% labels")
         ax.set_xticks(horizons, map(str, horizons))
         ax.minorticks_off()
+        ax.sharey(axes[0])
+    axes[0].autoscale(axis="y")
     return _finish(figure, rows, "Future beam selection")
+
+
+def plot_snr(results: pd.DataFrame, task: str = "beam") -> Figure:
+    """The main score of a task by SNR, with the fewest and with the most labels."""
+    title, metric, label = _MAIN_SCORES[task]
+    rows = headline(results, task, every_snr=True)
+    rows = rows[rows["metric"] == metric]
+    levels = sorted(rows["snr_db"].dropna().unique())
+    if not levels:
+        raise BRCLError(f"These results have no noisy rows of {task}. Evaluate with snr_db=[...].")
+    ticks = {level: f"{level:g}" for level in levels}
+    clean_at = levels[-1] + max(5, (levels[-1] - levels[0]) / 4)
+    if rows["snr_db"].isna().any():
+        ticks[clean_at] = "clean"
+    shares = sorted({rows["label_fraction"].min(), rows["label_fraction"].max()})
+    figure, axes = panels(len(shares), 2, (5.4, 4.2))
+    figure.set_figwidth(max(figure.get_figwidth(), 8))
+    for ax, share in zip(axes, shares, strict=True):
+        _draw_methods(
+            ax, rows[rows["label_fraction"] == share].fillna({"snr_db": clean_at}), "snr_db"
+        )
+        ax.set(title=f"{100 * share:g}% labels", xlabel="SNR of an entry (dB)", ylabel=label)
+        ax.set_xticks(list(ticks), list(ticks.values()))
+        ax.sharey(axes[0])
+    axes[0].autoscale(axis="y")
+    return _finish(figure, rows.drop(columns="snr_db"), f"{title} in noise")
 
 
 def plot_selection_table(table: pd.DataFrame) -> Figure:
@@ -104,7 +142,7 @@ def plot_selection_table(table: pd.DataFrame) -> Figure:
 
 
 def save_task_figures(results: pd.DataFrame, folder: Path) -> None:
-    """Write ``TASK.png`` for each task that has results."""
+    """Write ``TASK.png`` for each task that has results, and ``TASK_snr.png`` if some are noisy."""
     plots = {
         "beam": plot_beam,
         "user_selection": plot_user_selection,
@@ -112,3 +150,5 @@ def save_task_figures(results: pd.DataFrame, folder: Path) -> None:
     }
     for task in results["task"].unique():
         save_figure(plots[task](results), folder / f"{task}.png")
+        if "snr_db" in results and headline(results, task, True)["snr_db"].notna().any():
+            save_figure(plot_snr(results, task), folder / f"{task}_snr.png")

@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from brcl.plots.style import panels
+from brcl.plots.style import panels, style_of
 
 _SCORES = {
     "validation_gain_ratio": "Nearest-neighbour gain ratio, validation",
@@ -23,4 +23,19 @@ def plot_training(log: pd.DataFrame) -> Figure:
         rows = log.dropna(subset=name)
         ax.plot(rows["step"], rows[name], "o-")
         ax.set(xlabel="Step", ylabel=_SCORES[name])
+    return figure
+
+
+def plot_curves(curves: pd.DataFrame) -> Figure:
+    """For each method and seed: the loss by step, and the validation score on a second axis."""
+    figure, axes = panels(curves["method"].nunique(), 4, (3.6, 2.9))
+    for ax, (method, rows) in zip(axes, curves.groupby("method", sort=False), strict=True):
+        style, right = style_of(str(method)), ax.twinx()
+        for _, own in rows.groupby("seed"):
+            ax.plot(own["step"], own["loss"], color=style["color"], linewidth=1)
+            scored = own.dropna(subset="validation_gain_ratio")
+            right.plot(scored["step"], scored["validation_gain_ratio"], "k.:", linewidth=0.8)
+        ax.set(title=style["label"], xlabel="Step", ylabel="Loss (colour)")
+        right.set(ylabel="Neighbour gain ratio (dots)", ylim=(0, 1))
+    figure.suptitle("Pretraining, with a line for each seed; the gain ratio is on validation links")
     return figure

@@ -2,7 +2,7 @@
 
 import json
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -23,6 +23,7 @@ FORMAT_VERSION = 1
 MANIFEST, ENCODER, LOG = "run.json", "encoder.safetensors", "log.jsonl"
 BUNDLED = "bundled"
 SHIPPED = {BUNDLED: Path(__file__).parent / "weights"}
+SHIPPED["bundled/any_array"] = SHIPPED[BUNDLED] / "any_array"
 
 # Settings that may change when a run goes on: what is trained does not depend on them.
 FREE_KEYS = {
@@ -66,6 +67,11 @@ class Run:
         """Whether training has reached its last step."""
         return (self.folder / ENCODER).is_file()
 
+    def seen(self) -> set[str]:
+        """The marks of all the data that its weights have been trained on."""
+        own = [source.get("marks", source["identity"]) for source in self.manifest["sources"]]
+        return set(" ".join([*own, self.manifest.get("inherited", "")]).split())
+
     def encoder(self) -> Encoder:
         """The trained encoder, on the CPU and in eval mode."""
         if not self.finished:
@@ -89,24 +95,25 @@ def read_log(folder: Path) -> list[dict[str, float]]:
 
 
 def open_run(run: str | Path) -> Run:
-    """The run in a folder. The string ``"bundled"`` is the one that ships with the package."""
-    shipped = isinstance(run, str) and run == BUNDLED
-    folder = SHIPPED[BUNDLED] if shipped else Path(run).expanduser()
+    """The run in a folder. The strings ``"bundled"`` and ``"bundled/any_array"`` are shipped."""
+    folder = SHIPPED[run] if isinstance(run, str) and run in SHIPPED else Path(run).expanduser()
     if not (folder / MANIFEST).is_file():
         raise BRCLError(
             f"{folder} is not a run folder: it has no {MANIFEST}. Name the out folder of a "
-            f"pretrain command, or {BUNDLED} for the shipped encoder."
+            f"pretrain command, or a shipped encoder: {' or '.join(SHIPPED)}."
         )
     return Run(folder, read_versioned_json(folder / MANIFEST, FORMAT_VERSION))
 
 
 def load_encoder(run: str | Path) -> Encoder:
-    """The encoder of a run folder, of a ``.safetensors`` file, or ``"bundled"``.
+    """The encoder of a run folder, of a ``.safetensors`` file, or a shipped one.
+
+    ``"bundled/any_array"`` takes any linear array, and ``"bundled"`` the paper's system.
 
     It is on the CPU and in eval mode, and maps raw CSI to ``(N, 256)``.
     """
     path = Path(run).expanduser()
-    return Encoder.load(path) if run != BUNDLED and path.is_file() else open_run(run).encoder()
+    return Encoder.load(path) if run not in SHIPPED and path.is_file() else open_run(run).encoder()
 
 
 def package_versions() -> dict[str, str]:
@@ -122,8 +129,10 @@ def changed_settings(stored: dict[str, Any], given: dict[str, Any], free: set[st
     return "; ".join(f"{key}: {old.get(key)} there, {new.get(key)} now" for key in keys)
 
 
-def describe_run(config: dict[str, Any], splits: Splits) -> dict[str, Any]:
-    """The ``run.json`` of a new run."""
+def describe_run(
+    config: dict[str, Any], splits: Splits, inherited: Sequence[str]
+) -> dict[str, Any]:
+    """The ``run.json`` of a new run. ``inherited`` marks what its first weights had seen."""
 
     def facts(store: Store) -> dict[str, Any]:
         own = {key: store.manifest[key] for key in ("name", "digest", "identity")}
@@ -135,6 +144,7 @@ def describe_run(config: dict[str, Any], splits: Splits) -> dict[str, Any]:
         "versions": package_versions(),
         "sources": list(map(facts, splits.train_stores)),
         "test_sources": list(map(facts, splits.test_stores)),
+        "inherited": " ".join(inherited),
         "num_train": len(splits.train),
     }
     return json.loads(json.dumps(manifest, default=repr))
@@ -162,8 +172,15 @@ def check_folder(folder: Path, manifest: dict[str, Any], kinds: Mapping[str, typ
             raise BRCLError(f"{folder} holds an encoder but no {MANIFEST}. Choose another out.")
         return
     stored = open_run(folder).manifest
-    configs = (_comparable(each["config"], kinds) for each in (stored, manifest))
-    if changes := changed_settings(next(configs), next(configs), FREE_KEYS):
+    # A run that overflowed may go on in another precision.
+    free = FREE_KEYS | {"train.precision"}
+    old, new = (_comparable(each["config"], kinds) for each in (stored, manifest))
+    if (
+        old["method"]["_target_"] == new["method"]["_target_"]
+        and "gain_jitter" not in old["method"]
+    ):
+        free.add("method.gain_jitter")  # newer than the run
+    if changes := changed_settings(old, new, free):
         raise BRCLError(
             f"{folder} holds a run with other settings ({changes}). Choose another out, or use "
             "its settings to go on with it."

@@ -1,6 +1,7 @@
 """Writing the representations of a whole source to a ``.npy`` file."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,12 @@ from tqdm import tqdm
 from brcl._core.csi import usable
 from brcl._core.files import atomic, require_disk
 from brcl._core.sheets import as_text
+from brcl.data import Source
 from brcl.data.channel.base import CSIData, Device
 from brcl.data.channel.paths import PathData
 from brcl.data.readers.file_data import FileData
-from brcl.data.stores.store import warn_unusable
+from brcl.data.sources import is_store
+from brcl.data.stores.store import open_store, warn_unusable
 from brcl.models import Encoder
 from brcl.models.embedding import batch_size_of, check_fit, frozen
 
@@ -41,18 +44,23 @@ def write_representations(encoder: Encoder, data: CSIData, out: Path, device: De
     warn_unusable(data.name, broken, zero, "their rows are NaN")
 
 
-def write_origins(data: CSIData, source_rows: np.ndarray | None, out: Path) -> Path | None:
-    """Where samples were dropped or joined, say beside ``out`` what each row stands for."""
-    path = out.with_suffix(".rows.csv")
+def origins_of(data: CSIData, source: Source) -> dict[str, Any]:
+    """Columns that say what each sample stands for, where samples were dropped or joined."""
     if isinstance(data, PathData):
-        origins = pd.DataFrame({name: data.links[name] for name in ("station", "user")})
-    elif isinstance(data, FileData) and len(data.names) > 1:
-        origins = pd.DataFrame({"file": map(as_text, data.sample_files())})
-    elif source_rows is not None:
-        origins = pd.DataFrame({"source_row": source_rows})
-    else:
+        return {name: data.links[name] for name in ("station", "user")}
+    if isinstance(data, FileData) and len(data.names) > 1:
+        return {"file": [as_text(name) for name in data.sample_files()]}
+    if is_store(source.path):
+        return {"source_row": open_store(Path(source.path)).source_rows()}
+    return {}
+
+
+def write_origins(data: CSIData, source: Source, out: Path) -> Path | None:
+    """Write those columns beside ``out``, if there are any."""
+    path = out.with_suffix(".rows.csv")
+    if not (origins := origins_of(data, source)):
         path.unlink(missing_ok=True)  # one from an earlier source would now be wrong
         return None
     with atomic(path) as scratch:
-        origins.to_csv(scratch, index_label="row")
+        pd.DataFrame(origins).to_csv(scratch, index_label="row")
     return path

@@ -48,10 +48,7 @@ class Task(ABC):
     """A downstream task. Its fields are its settings."""
 
     name: ClassVar[str]
-    rule: ClassVar[str | None] = None  # the classical control, whose output is a label of this name
-    small_steps: ClassVar[bool] = (
-        True  # whether a fit leaves cores idle, so that several should run
-    )
+    rules: ClassVar[tuple[str, ...]] = ()  # the classical controls, which need no labels
 
     @abstractmethod
     def training_examples(
@@ -87,6 +84,10 @@ class Task(ABC):
     @abstractmethod
     def loss(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
         """The training loss on representations ``(examples, m, dim)``."""
+
+    def follow(self, rule: str, examples: Examples, device: Device) -> Tensor:
+        """What one of ``rules`` makes of the inputs, in the form of a head's output."""
+        raise NotImplementedError
 
     @abstractmethod
     def scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:

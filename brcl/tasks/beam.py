@@ -7,7 +7,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from brcl._core.precision import in_full_precision
 from brcl._core.settings import Count, Positive, settings
+from brcl.beamforming import delay_bin_gains, dft_codebook, gain_ratios
 from brcl.data.channel.base import CSIData, Device
 from brcl.data.channel.beams import all_gain_ratios
 from brcl.tasks.base import Examples, Labels, Score, Task
@@ -15,6 +17,7 @@ from brcl.tasks.base import Examples, Labels, Score, Task
 _CHUNK = 2**16  # rows whose logits exist at once
 
 
+@in_full_precision
 def fit_logistic(layer: nn.Linear, x: Tensor, y: Tensor, l2: float, max_iterations: int) -> None:
     """Minimise ``sum_i CE(layer(x_i), y_i) + l2 / 2 * (|weight|^2 + |bias|^2)`` by L-BFGS.
 
@@ -39,14 +42,22 @@ def fit_logistic(layer: nn.Linear, x: Tensor, y: Tensor, l2: float, max_iteratio
         v.grad = gradient
         return loss
 
-    torch.optim.LBFGS(
+    optimizer = torch.optim.LBFGS(
         [v],
         max_iter=max_iterations,
         tolerance_grad=1e-4,
         tolerance_change=1e-7,
         history_size=10,
         line_search_fn="strong_wolfe",
-    ).step(objective)
+    )
+    optimizer.step(objective)
+    done = optimizer.state[v]
+    if done["n_iter"] >= max_iterations or done["func_evals"] >= optimizer.defaults["max_eval"]:
+        warnings.warn(
+            f"The linear head stopped at its cap of {max_iterations} iterations before it had "
+            "converged, so its score may be too low. Raise beam.max_iterations.",
+            stacklevel=2,
+        )
     weight = (whiten @ v).T
     layer.load_state_dict({"weight": weight[:, :-1], "bias": weight[:, -1]})
 
@@ -61,7 +72,7 @@ class BeamSelection(Task):
     """
 
     name: ClassVar[str] = "beam"
-    small_steps: ClassVar[bool] = False
+    rules: ClassVar[tuple[str, ...]] = ("sweep", "delay_bin")
 
     l2: Positive = 1.0
     max_iterations: Count = 500
@@ -103,6 +114,12 @@ class BeamSelection(Task):
 
     def loss(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
         return nn.functional.cross_entropy(head(u)[:, 0], labels["ratios"].argmax(1))
+
+    def follow(self, rule: str, examples: Examples, device: Device) -> Tensor:
+        data, gains = examples.inputs, gain_ratios if rule == "sweep" else delay_bin_gains
+        codebook = dft_codebook(data.shape.num_tx, 1, data.tx_rows).to(device)
+        each = [gains(csi, codebook).cpu() for csi in data.batches(device=device)]
+        return torch.cat(each)[examples.members]
 
     def scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:
         chosen = labels["ratios"].gather(1, output.argmax(2))

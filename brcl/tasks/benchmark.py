@@ -1,9 +1,12 @@
 """The labelled examples of one seed, on which any number of encoders are scored alike."""
 
+import copy
 import logging
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
+from itertools import product
 
 import pandas as pd
 import torch
@@ -13,13 +16,15 @@ from tqdm import tqdm
 from brcl._core.devices import pick_device
 from brcl._core.errors import BRCLError
 from brcl._core.seeding import seeded, stream
-from brcl.data import Splits
+from brcl.data import CSIData, Splits
 from brcl.data.channel.mobility import require_paths
+from brcl.data.channel.noise import Noisy
 from brcl.descriptors import GainStats
 from brcl.models import Encoder, ModelConfig
-from brcl.models.encoder import new_encoder
+from brcl.models.encoder import ANY_ARRAY, new_encoder
+from brcl.models.features import Formula
 from brcl.models.transformer import PatchTransformer
-from brcl.tasks.base import Examples, Task
+from brcl.tasks.base import Examples, Score, Task
 from brcl.tasks.config import EvalConfig
 from brcl.tasks.predictor import Features, Predictor, finetune, probe_all, supervise
 from brcl.tasks.results import FINE_TUNED, FROZEN, POOLED, as_table
@@ -29,12 +34,21 @@ logger = logging.getLogger(__name__)
 Fit = Callable[[Task, Features, Examples], Predictor]
 
 
+def _on(
+    convert: Callable[[Examples], Examples],
+    predict: Callable[[Examples], Tensor],
+    examples: Examples,
+) -> Tensor:
+    return predict(convert(examples))
+
+
 class Benchmark:
     """Tasks on fixed splits. Labels are computed once, on first use."""
 
     def __init__(self, splits: Splits, config: EvalConfig, seed: int) -> None:
         self.splits, self.config, self.seed = splits, config, seed
         self.device = pick_device(config.device)
+        self.levels = tuple(dict.fromkeys(config.snr_db or [None]))
         self.test_sets = splits.test if config.split == "test" else (splits.validation,)
         if not len(self.test_sets[0]):
             raise BRCLError("There are no validation samples. Raise data.validation_fraction.")
@@ -75,22 +89,70 @@ class Benchmark:
         order = torch.randperm(len(train), generator=stream(self.seed, task.name, "labels"))
         return train.take(order[: max(1, round(fraction * len(train)))])
 
-    def _rows(
-        self,
-        who: tuple[str, ...],
-        task: Task,
-        fraction: float,
-        predict: Callable[[Examples], Tensor],
-    ) -> Iterator[tuple]:
+    def in_noise(self, levels: Sequence[float]) -> "Benchmark":
+        """Beam selection alone at these SNRs, with the labels that are known already."""
+        noisy = copy.copy(self)
+        noisy.tasks, noisy.levels = [self.config.beam], tuple(levels)
+        return noisy
+
+    def _noisy(self, snr_db: float | None) -> Callable[[Examples], Examples]:
+        """Gives examples whose inputs have noise. That of a sample is the same for everyone."""
+        sources: dict[CSIData, CSIData] = {}
+
+        def convert(examples: Examples) -> Examples:
+            data = examples.inputs
+            if snr_db is not None and data not in sources:
+                trains = any(data is train.inputs for train, _ in self._examples.values())
+                key = self.seed, "noise", type(data).__name__, "" if trains else data.name
+                sources[data] = Noisy(data, snr_db, *key)
+            return replace(examples, inputs=sources.get(data, data))
+
+        return convert
+
+    def _scores(self, task: Task, predict: Callable[[Examples], Tensor]) -> list[tuple[str, Score]]:
         tests = self.examples(task)[1]
         outputs = {name: (predict(test), test.labels) for name, test in tests.items()}
         if len(outputs) > 1:
             parts, labels = zip(*outputs.values(), strict=True)
             joined = {name: torch.cat([each[name] for each in labels]) for name in labels[0]}
             outputs[POOLED] = torch.cat(parts), joined
-        for name, (output, known) in outputs.items():
-            for score in task.scores(output, known):
-                yield *who, name, task.name, self.seed, fraction, *score
+        return [(name, score) for name, pair in outputs.items() for score in task.scores(*pair)]
+
+    def _rows(
+        self,
+        who: tuple[str, ...],
+        task: Task,
+        fraction: float,
+        snr_db: float | None,
+        scores: list[tuple[str, Score]],
+    ) -> list[tuple]:
+        return [(*who, name, task.name, self.seed, fraction, *s, snr_db) for name, s in scores]
+
+    def _score_at(
+        self,
+        snr_db: float | None,
+        encoder: nn.Module,
+        who: tuple[str, ...],
+        fit: Fit | None,
+        tasks: list[Task],
+    ) -> Iterator[tuple]:
+        logger.info(
+            "Scoring %s%s",
+            " ".join(filter(None, who)),
+            "" if snr_db is None else f" at {snr_db:g} dB",
+        )
+        features, noisy = Features(encoder.to(self.device), self.device), self._noisy(snr_db)
+        cases = [(task, share) for task in tasks for share in self.config.label_fractions]
+        labelled = [(task, noisy(self.labelled(task, share))) for task, share in cases]
+        predictors: Iterable[Predictor]
+        if fit is None:
+            predictors = probe_all(features, labelled, self.seed)
+        else:
+            each = tqdm(labelled, who[0], leave=False, disable=None)
+            predictors = (fit(task, features, examples) for task, examples in each)
+        for (task, fraction), predictor in zip(cases, predictors, strict=True):
+            scores = self._scores(task, partial(_on, noisy, predictor.predict))
+            yield from self._rows(who, task, fraction, snr_db, scores)
 
     def _score(
         self,
@@ -99,22 +161,13 @@ class Benchmark:
         fit: Fit | None,
         tasks: list[Task] | None = None,
     ) -> pd.DataFrame:
-        features, tasks = Features(encoder.to(self.device), self.device), tasks or self.tasks
-        rows: list[tuple] = []
+        tasks = self.tasks if tasks is None else tasks
         for task in tasks:
             self.examples(task)  # a task that cannot run is refused before any other is scored
-        cases = [(task, share) for task in tasks for share in self.config.label_fractions]
-        logger.info("Scoring %s", " ".join(filter(None, who)))
-        labelled = [(task, self.labelled(task, share)) for task, share in cases]
-        predictors: Iterable[Predictor]
-        if fit is None:
-            predictors = probe_all(features, labelled, self.seed)
-        else:
-            each = tqdm(labelled, who[0], leave=False, disable=None)
-            predictors = (fit(task, features, examples) for task, examples in each)
-        for (task, fraction), predictor in zip(cases, predictors, strict=True):
-            rows.extend(self._rows(who, task, fraction, predictor.predict))
-        return as_table(rows)
+        levels = self.levels if tasks else ()
+        return as_table(
+            row for snr in levels for row in self._score_at(snr, encoder, who, fit, tasks)
+        )
 
     def score(
         self, encoder: nn.Module, name: str, variant: str = "", tasks: list[Task] | None = None
@@ -139,20 +192,29 @@ class Benchmark:
         self, name: str, model: ModelConfig, architecture: str = "cnn", variant: str = ""
     ) -> pd.DataFrame:
         """The results of a control. A rule needs no labels, so all fractions repeat its value."""
-        if name == "untrained":
-            encoder = self.untrained(model, architecture)
-            if isinstance(encoder.backbone, PatchTransformer) and not self.config.finetune:
-                encoder.backbone.skip_idle_layers()
-            return self.score(encoder, name, variant)
         if name == "supervised":
             fit = partial(supervise, joint=self.config.joint, seed=self.seed)
             return self._score(
                 self.untrained(model, architecture), (name, variant, FINE_TUNED), fit
             )
-        return as_table(
-            row
-            for task in self.tasks
-            if task.rule == name
-            for share in self.config.label_fractions
-            for row in self._rows((name, variant, FROZEN), task, share, lambda e: e.labels[name])
-        )
+        if name == "beam_powers":
+            data, beams = self.splits.train, [task for task in self.tasks if task.name == "beam"]
+            return self._score(
+                Formula(name, data.shape, data.tx_rows), (name, variant, FROZEN), None, beams
+            )
+        if name.startswith("untrained"):
+            if other := name.removeprefix("untrained").lstrip("_"):
+                model, architecture = replace(model, any_array=other == ANY_ARRAY), other
+            encoder = self.untrained(model, architecture)
+            if isinstance(encoder.backbone, PatchTransformer) and not self.config.finetune:
+                encoder.backbone.skip_idle_layers()
+            return self.score(encoder, name, variant)
+        rows = []
+        for task, snr_db in product(
+            (task for task in self.tasks if name in task.rules), self.levels
+        ):
+            follow = partial(task.follow, name, device=self.device)
+            scores = self._scores(task, partial(_on, self._noisy(snr_db), follow))
+            for share in self.config.label_fractions:
+                rows += self._rows((name, variant, FROZEN), task, share, snr_db, scores)
+        return as_table(rows)

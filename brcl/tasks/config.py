@@ -1,18 +1,34 @@
 """Settings of an evaluation."""
 
+import math
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
 from brcl._core.settings import Count, Positive, settings
+from brcl.augment import Decibels
 from brcl.tasks.beam import BeamSelection
 from brcl.tasks.future_beam import FutureBeam
 from brcl.tasks.user_selection import UserSelection
 
 TaskName = Literal["beam", "user_selection", "future_beam"]
-Control = Literal["untrained", "supervised", "hold_last", "overlap"]
+Control = Literal[
+    "untrained",
+    "supervised",
+    "hold_last",
+    "overlap",
+    "beam_powers",
+    "sweep",
+    "delay_bin",
+    "untrained_transformer",
+    "untrained_any_array",
+]
+NOISE_CONTROLS: tuple[Control, ...] = ("beam_powers", "sweep", "delay_bin")
 Fraction = Annotated[float, Field(gt=0, le=1)]
 
+_Level = Annotated[
+    Decibels | None, BeforeValidator(lambda v: None if v in (math.inf, "clean") else v)
+]
 _OneOrMany = BeforeValidator(lambda v: [v] if isinstance(v, str | float | int) else v)
 
 
@@ -46,6 +62,8 @@ class EvalConfig:
         device: ``auto`` takes a CUDA device if there is one.
         beam, user_selection, future_beam: the settings of each task.
         joint: for ``finetune`` and ``supervised``.
+        snr_db: encoders and controls read CSI with noise at each of these ratios to the mean
+            power of a sample's entries; None is clean. Labels and scores stay clean.
     """
 
     tasks: Annotated[tuple[TaskName, ...], Field(min_length=1), _OneOrMany] | None = None
@@ -64,3 +82,4 @@ class EvalConfig:
     user_selection: UserSelection = UserSelection()
     future_beam: FutureBeam = FutureBeam()
     joint: JointTraining = JointTraining()
+    snr_db: Annotated[tuple[_Level, ...], Field(min_length=1), _OneOrMany] | None = None

@@ -1,5 +1,6 @@
 """``evaluate``: any encoder on any tasks, with its controls."""
 
+import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 from torch import nn
 
+from brcl._core.devices import describe_device
 from brcl._core.errors import BRCLError
 from brcl.data import DataConfig, Splits, load_splits
 from brcl.data.sources import AnySource
@@ -16,8 +18,10 @@ from brcl.models import Encoder, ModelConfig
 from brcl.models.embedding import check_fit
 from brcl.runs.folder import Run, open_run
 from brcl.tasks.benchmark import Benchmark
-from brcl.tasks.config import EvalConfig
+from brcl.tasks.config import NOISE_CONTROLS, EvalConfig
 from brcl.tasks.results import merge, read_results, save_results
+
+logger = logging.getLogger(__name__)
 
 
 def splits_for(run: Run, data: DataConfig, seed: int) -> Splits:
@@ -25,8 +29,7 @@ def splits_for(run: Run, data: DataConfig, seed: int) -> Splits:
     data, recorded = pin_sources(data), run.recorded_data
     held_out = not data.test_sources
     splits = load_splits(data, run.config["seed"] if held_out else seed)
-    sources = run.manifest["sources"]
-    seen = {mark for source in sources for mark in source.get("marks", source["identity"]).split()}
+    seen = run.seen()
     for store in splits.test_stores:
         if seen.intersection(store.marks()):
             raise BRCLError(
@@ -72,7 +75,7 @@ def evaluate(
     """Score an encoder and the controls. The encoder is left as it was.
 
     Args:
-        encoder: a run, its folder, ``"bundled"``, or any module that maps complex CSI
+        encoder: a run, its folder, a shipped name, or any module that maps complex CSI
             ``(N, subcarriers, rx, tx)`` to real vectors ``(N, dim)``.
         data: settings, or one source. By default the run's, or else the bundled cities.
         config: by default all tasks, frozen, at the five label fractions.
@@ -110,6 +113,10 @@ def evaluate(
             check_fit(encoder, samples)
     of_control = variant if architecture == "cnn" else f"{variant} {architecture}".strip()
     benchmark, tables = Benchmark(splits, config, seed), []
+    logger.info("Device: %s", describe_device(benchmark.device))
+    controls = config.controls
+    if config.snr_db and controls == EvalConfig().controls:  # in noise, these are the ones to beat
+        controls += NOISE_CONTROLS
 
     def keep(table: pd.DataFrame) -> None:
         tables.append(table)
@@ -118,6 +125,6 @@ def evaluate(
 
     with _returned_to_its_device(encoder):
         keep(benchmark.score(encoder, name, variant))
-    for control in config.controls:
+    for control in controls:
         keep(benchmark.control(control, model, architecture, of_control))
     return merge(*tables)

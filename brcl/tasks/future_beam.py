@@ -14,6 +14,7 @@ from brcl.beamforming import rate_ratio
 from brcl.data.channel.base import CSIData, Device
 from brcl.data.channel.beams import all_gain_ratios
 from brcl.data.channel.mobility import Snapshots, random_velocities
+from brcl.data.channel.selection import Selection
 from brcl.tasks.base import Examples, Labels, Score, Task
 from brcl.tasks.fitting import HEAD_BATCH, fit_head, steps_for
 
@@ -51,7 +52,7 @@ class FutureBeam(Task):
     """
 
     name: ClassVar[str] = "future_beam"
-    rule: ClassVar[str] = "hold_last"
+    rules: ClassVar[tuple[str, ...]] = ("hold_last",)
 
     history: Count = 4
     horizons: Annotated[tuple[Count, ...], Field(min_length=1)] = (1, 2, 4, 8, 16)
@@ -70,12 +71,11 @@ class FutureBeam(Task):
         links = torch.randperm(len(data), generator=generator)[:most].numpy()
         velocity = random_velocities(len(links), self.max_speed_kmh, generator)
         past_s = self.interval_s * torch.arange(1 - self.history, 1)
-        ahead_s = self.interval_s * torch.tensor([0, *self.horizons])
+        ahead_s = self.interval_s * torch.tensor(self.horizons)
         ahead = all_gain_ratios(
             Snapshots(data, links, velocity, ahead_s), self.oversampling, device
         )
-        ratios = ahead.unflatten(0, (len(links), -1))
-        labels = {"ratios": ratios[:, 1:], self.rule: ratios[:, :1]}
+        labels = {"ratios": ahead.unflatten(0, (len(links), -1))}
         members = torch.arange(len(links) * self.history).view(-1, self.history)
         return Examples(Snapshots(data, links, velocity, past_s), members, labels)
 
@@ -106,6 +106,12 @@ class FutureBeam(Task):
     def loss(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
         best = labels["ratios"].argmax(2)
         return nn.functional.cross_entropy(head(u).flatten(0, 1), best.flatten())
+
+    def follow(self, rule: str, examples: Examples, device: Device) -> Tensor:
+        present = Selection(
+            examples.inputs.name, [examples.inputs], examples.members[:, -1].numpy()
+        )
+        return all_gain_ratios(present, self.oversampling, device)[:, None]
 
     def scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:
         beams = output.argmax(2, keepdim=True).expand(-1, len(self.horizons), 1)

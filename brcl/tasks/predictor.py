@@ -18,6 +18,8 @@ from brcl.tasks.base import Examples, Task
 from brcl.tasks.config import JointTraining
 from brcl.tasks.fitting import descend, steps_for
 
+_MANY_LABELS = 2**16
+
 
 class Features:
     """The representations of one encoder. Each is computed once, when it is first needed."""
@@ -104,15 +106,15 @@ def probe(task: Task, features: Features, labelled: Examples, seed: int) -> Pred
 def probe_all(
     features: Features, cases: Sequence[tuple[Task, Examples]], seed: int
 ) -> list[Predictor]:
-    """:func:`probe` for each case. Heads that train in small steps do so side by side."""
+    """:func:`probe` for each case. Small heads are fitted side by side."""
     predictors, jobs = [], []
     for task, labelled in tqdm(cases, "representations", leave=False, disable=None):
         predictor, fit = _start_probe(task, features, labelled, seed)
         predictors.append(predictor)
-        if task.small_steps:
-            jobs.append((labelled.members.numel(), fit))
+        if task.name == "beam" and len(labelled) > _MANY_LABELS:
+            fit()  # each of its steps takes all the labels, which keeps all cores busy
         else:
-            fit()
+            jobs.append((labelled.members.numel(), fit))
     longest_first = [fit for _, fit in sorted(jobs, key=lambda job: -job[0])]
     side_by_side(longest_first, features.device)
     return predictors

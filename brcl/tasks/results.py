@@ -9,7 +9,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from brcl._core.errors import BRCLError
-from brcl._core.files import atomic, lock_for
+from brcl._core.files import atomic
+from brcl._core.locks import lock_for
 from brcl._core.sheets import decimal_mark, read_sheet, to_number, write_sheet
 
 RESULTS = "results.csv"
@@ -27,20 +28,24 @@ _TYPES = {
     "setting": "Int64",
     "metric": str,
     "value": "float64",
+    "snr_db": "float64",
 }
 COLUMNS = list(_TYPES)
 _FIRST_COLUMNS = COLUMNS[:10]  # the header of release 0.1
 
 
 def as_table(rows: Iterable[tuple]) -> pd.DataFrame:
-    """Tuples in the order of the columns, as a table."""
-    return pd.DataFrame(rows, columns=COLUMNS).astype(_TYPES)
+    """Tuples in the order of the columns, as a table. One that ends with the value is clean."""
+    whole = [(*row, None)[: len(COLUMNS)] for row in rows]
+    return pd.DataFrame(whole, columns=COLUMNS).astype(_TYPES)
 
 
 def merge(*tables: pd.DataFrame) -> pd.DataFrame:
     """All rows. Where two measure the same thing, the later one stays."""
     joined = pd.concat([as_table([]), *tables], ignore_index=True)
-    return joined.drop_duplicates(COLUMNS[:-1], keep="last", ignore_index=True)
+    return joined.drop_duplicates(
+        [c for c in COLUMNS if c != "value"], keep="last", ignore_index=True
+    )
 
 
 class _File(NamedTuple):
@@ -143,9 +148,10 @@ def save_results(folder: Path, table: pd.DataFrame) -> None:
 
 
 def summary(table: pd.DataFrame) -> str:
-    """For each task and test set: the methods by label fraction, averaged over the settings."""
+    """For each task, test set and SNR: the methods by label fraction, over all settings."""
     blocks = []
-    for (task, test_set), rows in table.groupby(["task", "test_set"], sort=False):
+    levels = table["snr_db"].map(lambda snr: "" if pd.isna(snr) else f" at {snr:g} dB")
+    for (task, test_set, level), rows in table.groupby(["task", "test_set", levels], sort=False):
         names = rows["method"].where(
             rows["protocol"] == FROZEN, rows["method"] + f" ({FINE_TUNED})"
         )
@@ -154,5 +160,7 @@ def summary(table: pd.DataFrame) -> str:
         )
         grid.columns = pd.Index([f"{100 * share:g}%" for share in grid.columns], name="labels")
         grid = grid.sort_index(level=0, sort_remaining=False, kind="stable")
-        blocks.append(f"{task} in {test_set}\n{grid.to_string(float_format='{:.3f}'.format)}")
+        blocks.append(
+            f"{task} in {test_set}{level}\n{grid.to_string(float_format='{:.3f}'.format)}"
+        )
     return "\n\n".join(blocks)

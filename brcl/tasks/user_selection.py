@@ -17,12 +17,13 @@ from brcl.augment import Decibels
 from brcl.beamforming import effective_channels, rzf_sum_rate, user_correlations
 from brcl.data.channel.base import CSIData, Device, batch_size_for
 from brcl.tasks.base import Examples, Labels, Score, Task
-from brcl.tasks.fitting import HEAD_BATCH, fit_head
+from brcl.tasks.fitting import HEAD_BATCH, fit_head, steps_for
 from brcl.tasks.ranking import auc, spearman, top_ratio, top_recall
 from brcl.tasks.set_head import SetHead
 
 POOL_SETS, _POOL_USERS = 100, 128
 _GOOD_SHARE, _RECALL_SHARE = 0.25, 0.1
+_SHORT_FIT = 300  # steps
 
 
 def draw_pools(data: CSIData, pools: int, size: int, generator: torch.Generator) -> Tensor:
@@ -59,7 +60,7 @@ class UserSelection(Task):
     """
 
     name: ClassVar[str] = "user_selection"
-    rule: ClassVar[str] = "overlap"
+    rules: ClassVar[tuple[str, ...]] = ("overlap",)
 
     group_sizes: Annotated[tuple[Annotated[int, Field(ge=2, le=256)], ...], Field(min_length=1)] = (
         2,
@@ -76,8 +77,8 @@ class UserSelection(Task):
     learning_rate: Positive = 8e-3
     max_steps: Count = 2_500
 
-    def _label(self, data: CSIData, sets: Tensor, device: Device) -> Labels:
-        """The sum-rate at each size, each pair's overlap, and the rule's output."""
+    def _label(self, data: CSIData, sets: Tensor, device: Device, rated: bool = True) -> Labels:
+        """Each pair's overlap and, if ``rated``, the sum-rate at each size."""
         users, local = sets.unique(return_inverse=True)
         chunks = users.split(batch_size_for(data.shape))
         channels = torch.cat([effective_channels(data.fetch(c.numpy(), device)) for c in chunks])
@@ -85,12 +86,18 @@ class UserSelection(Task):
         rates, overlaps = [], []
         for part in local.split(batch_size_for([sets.shape[1], *channels.shape[1:]])):
             c = user_correlations(channels[part])
-            by_size = [rzf_sum_rate(c[..., :k, :k], self.snr_db) for k in self.group_sizes]
-            rates.append(torch.stack(by_size, 1).cpu())
+            if rated:
+                by_size = [rzf_sum_rate(c[..., :k, :k], self.snr_db) for k in self.group_sizes]
+                rates.append(torch.stack(by_size, 1).cpu())
             overlaps.append(c[..., first, second].abs().square().mean(1).cpu())
-        overlap = torch.cat(overlaps)
-        summed = torch.stack([overlap[:, second < k].sum(1) for k in self.group_sizes], 1)
-        return {"rate": torch.cat(rates), "pair_overlap": overlap, self.rule: -summed[..., None]}
+        return {"pair_overlap": torch.cat(overlaps)} | ({"rate": torch.cat(rates)} if rated else {})
+
+    def _label_pools(self, data: CSIData, members: Tensor, device: Device, rated: bool) -> Labels:
+        jobs = [
+            partial(self._label, data, sets, device, rated) for sets in members.split(POOL_SETS)
+        ]
+        parts = side_by_side(jobs, device)
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
     def _examples(
         self,
@@ -100,15 +107,14 @@ class UserSelection(Task):
         generator: torch.Generator,
         device: Device,
     ) -> Examples:
-        members = draw_pools(data, pools, max(self.group_sizes), generator)
-        parts = side_by_side([partial(self._label, data, sets, device) for sets in members], device)
-        labels = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        members = draw_pools(data, pools, max(self.group_sizes), generator).flatten(0, 1)
+        labels = self._label_pools(data, members, device, rated=True)
         known = (training.labels if training else labels)["rate"]
         labels["good"] = labels["rate"] >= known.quantile(1 - _GOOD_SHARE, dim=0)
         # The head regresses a rate's quantile, at unit variance: most pairs differ only slightly.
         rank = torch.searchsorted(known.T.contiguous().sort().values, labels["rate"].T.contiguous())
         labels["utility"] = (rank.T / len(known) - 0.5) * math.sqrt(12)
-        return Examples(data, members.flatten(0, 1), labels)
+        return Examples(data, members, labels)
 
     def training_examples(
         self, data: CSIData, generator: torch.Generator, device: Device
@@ -131,10 +137,12 @@ class UserSelection(Task):
     def fit(
         self, head: nn.Module, u: Tensor, labelled: Examples, generator: torch.Generator
     ) -> None:
-        # With a short memory in Adam, these few steps validate as well as 60 epochs.
-        count = len(labelled)
-        steps = min(self.max_steps, round(max(100, 12 * math.sqrt(count), 5 * count / HEAD_BATCH)))
-        fit_head(self, head, u, labelled, self.learning_rate, steps, generator, beta2=0.95)
+        count, rate, beta2 = len(labelled), self.learning_rate, 0.999
+        steps = steps_for(count, HEAD_BATCH, self.max_steps)
+        if steps > _SHORT_FIT:  # fewer and bolder steps validate as well as 60 epochs do
+            enough = max(_SHORT_FIT, 7 * math.sqrt(count), 4 * count / HEAD_BATCH)
+            steps, rate, beta2 = min(steps, round(enough)), 1.5 * rate, 0.95
+        fit_head(self, head, u, labelled, rate, steps, generator, beta2)
 
     def loss(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
         assert isinstance(head, SetHead)
@@ -147,6 +155,13 @@ class UserSelection(Task):
         scaled = torch.stack([5 * pair.sqrt() - 1, (pair + 1e-5).log() / 2 + 3], 2)
         overlap = nn.functional.mse_loss(terms[..., :2], scaled)
         return regression + self.classification_weight * good + self.overlap_weight * overlap
+
+    def follow(self, rule: str, examples: Examples, device: Device) -> Tensor:
+        overlap = self._label_pools(examples.inputs, examples.members, device, False)[
+            "pair_overlap"
+        ]
+        second = torch.triu_indices(*[examples.members.shape[1]] * 2, offset=1)[1]
+        return -torch.stack([overlap[:, second < k].sum(1) for k in self.group_sizes], 1)[..., None]
 
     def scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:
         for i, size in enumerate(self.group_sizes):

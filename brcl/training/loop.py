@@ -19,6 +19,7 @@ from brcl.runs.checkpoint import save_checkpoint
 from brcl.training.batches import Batches
 from brcl.training.config import TrainConfig
 from brcl.training.monitor import Monitor, validate
+from brcl.training.overflow import PATIENCE, OverflowGuard
 from brcl.training.signals import Interrupted, deferred_signals
 
 
@@ -48,6 +49,7 @@ class Trainer:
         self.parts: dict[str, Any] = {"method": method, "optimizer": optimizer}
         if scaler := getattr(fabric.strategy.precision, "scaler", None):
             self.parts["scaler"] = scaler
+        self.guard = OverflowGuard(method, fabric.device) if scaler else None
 
     def learning_rate(self, step: int) -> float:
         """The rate at ``step``, counted from 0."""
@@ -58,6 +60,8 @@ class Trainer:
         rank = self.fabric.global_rank
         for group in self.optimizer.param_groups:
             group["lr"] = self.learning_rate(step)
+        if self.guard:
+            self.guard.before_step()
         with seeded(self.batches.seed, "layers", step, rank):  # for dropout in outside methods
             terms = self.model(self.batches.at(step, self.fabric.device, rank))
         if not isinstance(terms, dict) or "loss" not in terms:
@@ -66,29 +70,54 @@ class Trainer:
         self.optimizer.zero_grad()
         self.fabric.backward(terms["loss"])
         self.optimizer.step()
+        if self.guard:
+            self.guard.after_step(terms["loss"].detach())
         return {name: value.detach() for name, value in terms.items()}
 
     def _over_processes(self, value: Tensor | float, operation: str) -> float:
         value = torch.as_tensor(value, dtype=torch.float32, device=self.fabric.device)
         return float(self.fabric.strategy.all_reduce(value, reduce_op=operation))
 
-    def _check_finite(self, loss: float, step: int, weights_too: bool) -> None:
-        weights = self.method.parameters() if weights_too else ()
-        if not (math.isfinite(loss) and all(p.isfinite().all() for p in weights)):
+    def _means(self, pending: list[dict[str, Tensor]]) -> dict[str, float]:
+        """Each term over the steps since the last log, less those that the scaler skipped."""
+        means = {}
+        for name in pending[0]:
+            values = torch.stack([terms[name] for terms in pending]).float()
+            mean = (
+                values.where(values.isfinite(), math.nan).nanmean() if self.guard else values.mean()
+            )
+            means[name] = self._over_processes(mean, "mean")
+        return means
+
+    def _check_finite(
+        self, loss: float, step: int, start: int, folder: Path, weights_too: bool
+    ) -> None:
+        healthy = math.isfinite(loss)
+        if self.guard:  # a run too short to show a lasting NaN must still have had one good step
+            last = step == self.config.steps and start == 0
+            patience = min(PATIENCE, step) if last else PATIENCE
+            healthy = self._over_processes(self.guard.streak, "max") < patience
+        if healthy and weights_too:
+            healthy = bool(
+                torch.stack([p.isfinite().all() for p in self.method.parameters()]).all()
+            )
+        if not healthy:
             raise BRCLError(
                 f"The loss or the weights turned NaN or infinite by step {step}, so the run has "
-                "stopped; any earlier checkpoint is kept. Start a new run with a lower "
-                "train.learning_rate, or with train.precision=32-true."
+                f"stopped; any earlier checkpoint is kept. Go on from it with out={folder} and "
+                "another train.precision, such as 32-true, or start a new run with a lower "
+                "train.learning_rate."
             )
 
-    def fit(self, folder: Path, splits: Splits, start: int) -> None:
+    def fit(self, folder: Path, splits: Splits, start: int, progress: bool = False) -> None:
         """Train from step ``start`` to the last, with logs and checkpoints in ``folder``."""
         config, fabric = self.config, self.fabric
         with ExitStack() as stack:
             signals = stack.enter_context(deferred_signals())
+            stack.enter_context(closing(self.batches))
             monitor = None
             if fabric.is_global_zero:
-                monitor = Monitor(folder, start, config.steps, config.tensorboard)
+                monitor = Monitor(folder, start, config.steps, config.tensorboard, progress)
                 stack.enter_context(closing(monitor))
             pending: list[dict[str, Tensor]] = []
             clock = time.perf_counter()
@@ -104,16 +133,11 @@ class Trainer:
                 if not (logs or validates or saves or (signals and fabric.world_size == 1)):
                     continue
                 stop = int(self._over_processes(max(signals, default=0), "max"))
-                values = {
-                    name: self._over_processes(
-                        torch.stack([t[name] for t in pending]).mean(), "mean"
-                    )
-                    for name in pending[0]
-                }
+                values = self._means(pending)
                 values["learning_rate"] = self.learning_rate(done - 1)
                 elapsed = time.perf_counter() - clock
                 values["samples_per_s"] = len(pending) * self.batches.size / elapsed
-                self._check_finite(values["loss"], done, weights_too=saves or bool(stop))
+                self._check_finite(values["loss"], done, start, folder, saves or bool(stop))
                 if monitor:
                     if validates:
                         values |= validate(self.method.encoder, splits, fabric.device)

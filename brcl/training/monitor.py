@@ -2,6 +2,7 @@
 
 import json
 import logging
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -34,14 +35,16 @@ def validate(encoder: nn.Module, splits: Splits, device: torch.device) -> dict[s
     """``effective_rank``, and the gain ratio of the best beam of each sample's nearest neighbour.
 
     With no validation samples there is no gain ratio, and the rank is that of training samples.
+    Of several shapes, the most common is taken.
     """
-    data = splits.validation if len(splits.validation) > 1 else splits.train
+    held_out = max(splits.validation.by_shape(), key=len, default=splits.validation)
+    data = held_out if len(held_out) > 1 else max(splits.train.by_shape(), key=len)
     drawn = data.drawn(_VALIDATION_SAMPLES, stream("monitor"))
     u = embed_rows(encoder, drawn, np.arange(len(drawn)), device, checked=False)
     if not u.isfinite().all():
         return {"effective_rank": float("nan")}
     scores = {"effective_rank": effective_rank(u)}
-    if data is splits.validation:
+    if data is held_out:
         ratios = all_gain_ratios(drawn, 1, device)
         transfer = neighbour_gain_ratio(torch.cdist(u, u), ratios)
         scores["validation_gain_ratio"] = transfer.mean().item()
@@ -57,12 +60,20 @@ def require_tensorboard() -> None:
 class Monitor:
     """Writes records to ``log.jsonl``, the terminal and TensorBoard, from step ``start`` on."""
 
-    def __init__(self, folder: Path, start: int, steps: int, tensorboard: bool) -> None:
+    def __init__(
+        self, folder: Path, start: int, steps: int, tensorboard: bool, progress: bool = False
+    ) -> None:
         self.path = folder / LOG
         kept = [record for record in read_log(folder) if record["step"] <= start]
         with atomic(self.path) as scratch:
             scratch.write_text("".join(json.dumps(r) + "\n" for r in kept), encoding="utf-8")
-        self.bar = tqdm(desc="pretraining", initial=start, total=steps, disable=None)
+        self.bar = tqdm(
+            desc="pretraining",
+            initial=start,
+            total=steps,
+            disable=False if progress else None,
+            mininterval=0.1 if sys.stderr.isatty() else 10,
+        )
         self.board = None
         if tensorboard:
             from torch.utils.tensorboard import SummaryWriter

@@ -2,34 +2,38 @@
 
 import inspect
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from filelock import FileLock, Timeout
-from lightning_fabric import Fabric
-from lightning_fabric.plugins.environments import LightningEnvironment
 
-from brcl._core.devices import pick_device
+from brcl._core.devices import describe_device
 from brcl._core.errors import BRCLError
+from brcl._core.files import fingerprint
+from brcl._core.locks import claim
 from brcl._core.seeding import seeded
 from brcl._core.settings import to_dict
 from brcl.augment import Augment
 from brcl.data import DataConfig, Splits, load_splits
+from brcl.data.channel.selection import Selection
 from brcl.data.sources import AnySource
 from brcl.data.splits import as_config, pin_sources
 from brcl.descriptors import GainStats
 from brcl.methods import METHODS, Method
-from brcl.models import ModelConfig
+from brcl.models import Encoder, ModelConfig
 from brcl.models.encoder import new_encoder
 from brcl.runs.checkpoint import load_checkpoint
 from brcl.runs.folder import ENCODER, Run, check_folder, describe_run, open_run, start_run
 from brcl.training.batches import Batches
 from brcl.training.config import TrainConfig
+from brcl.training.launching import as_launched, launched, make_fabric
 from brcl.training.loop import Trainer
 from brcl.training.monitor import require_tensorboard
+from brcl.training.warm_start import WarmStart
 
 logger = logging.getLogger(__name__)
 
@@ -66,52 +70,35 @@ def build_method(
             ) from error
 
 
-def _make_fabric(train: TrainConfig) -> Fabric:
-    accelerator = pick_device(train.accelerator).type
-    if accelerator == "cuda":
-        pick_device(f"cuda:{train.devices - 1}")
-    alone = train.devices * train.num_nodes == 1
-    try:
-        fabric = Fabric(
-            accelerator=accelerator,
-            strategy="auto" if alone else "ddp",
-            devices=train.devices,
-            num_nodes=train.num_nodes,
-            precision=train.precision,
-            plugins=[LightningEnvironment()] if alone else None,  # whatever a SLURM job reserved
-        )
-        if cluster := getattr(fabric.strategy, "cluster_environment", None):
-            cluster.validate_settings(train.devices, train.num_nodes)
-    except (RuntimeError, ValueError) as error:
+def _without(splits: Splits, rows: Sequence[int] | np.ndarray) -> Splits:
+    def rest(data: Selection) -> Selection:
+        return Selection(data.name, data.parts, np.setdiff1d(data.rows, rows, assume_unique=False))
+
+    return (
+        replace(splits, train=rest(splits.train), validation=rest(splits.validation))
+        if len(rows)
+        else splits
+    )
+
+
+def _check_any_array(
+    kind: type[Method], settings: Mapping[str, Any], splits: Splits, model: ModelConfig
+) -> None:
+    if kind.reconstructs or kind.architecture != "cnn" or settings.get("normalize") is False:
         raise BRCLError(
-            f"Cannot start with devices={train.devices}, num_nodes={train.num_nodes}: {error}"
-        ) from error
-    return fabric
-
-
-@contextmanager
-def _launched(fabric: Fabric) -> Iterator[None]:
-    """Start any further processes. Fabric shares the threads out among them, until the end."""
-    threads = torch.get_num_threads()
-    try:
-        fabric.launch()
-        yield
-    finally:
-        if torch.get_num_threads() != threads:
-            torch.set_num_threads(threads)
+            f"{kind.__name__} needs a network for one shape, or one that sees the gain. With "
+            "model=any_array, use brcl, simclr, dbrcc, or gramcc on normalised matrices."
+        )
+    with seeded("check"):
+        encoder = Encoder(splits.train.shape, model)
+    for part in splits.train.parts:
+        encoder.check_source(part)
 
 
 @contextmanager
 def _claim(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
-    """Be the only writer of ``folder``. The lock ends with the process, however that ends."""
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = FileLock(folder / ".lock").acquire(timeout=0)
-    except Timeout:
-        raise BRCLError(
-            f"Another process trains in {folder}. Wait, or choose another out."
-        ) from None
-    with lock:
+    """Be the only writer of ``folder``."""
+    with claim(folder):
         start_run(folder, manifest, _KINDS)
         yield
 
@@ -128,6 +115,9 @@ def pretrain(
     seed: int = 0,
     name: str | None = None,
     variant: str = "",
+    init: str | Path | Run | None = None,
+    leave_out: Sequence[int] | np.ndarray = (),
+    progress: bool = False,
 ) -> Run:
     """Train an encoder into the folder ``out``, or go on with the run that is there.
 
@@ -139,18 +129,27 @@ def pretrain(
         augment, model, train: by default those of ``scripts/pretrain.py``.
         seed: draws the split, the weights, the order of samples and the views.
         name, variant: what results call this method, and this run among those of a sweep.
+        init: a run, an encoder file or a shipped name, whose encoder this one starts as.
+        leave_out: usable samples of the training sources, counted through, that are not seen.
+        progress: show the bar even where the output is no terminal, as in a notebook.
     """
     folder, kind = Path(out).expanduser(), _method_class(method)
     data, augment = pin_sources(as_config(data)), augment or Augment()
-    model, train = model or ModelConfig(), train or TrainConfig()
+    model, train = model or ModelConfig(), as_launched(train or TrainConfig())
+    warm = None if init is None else WarmStart(init)
+    model = warm.model(model) if warm else model
     settings = kind.defaults() | dict(settings or {})
     name = name or next((key for key in METHODS if METHODS[key] is kind), kind.__name__.lower())
     if train.tensorboard:
         require_tensorboard()
 
     # Whatever can be refused is refused before other processes start and before a file is written.
-    fabric = _make_fabric(train)
-    splits = load_splits(data, seed)
+    fabric = make_fabric(train)
+    splits = _without(load_splits(data, seed, one_shape=not model.any_array), leave_out)
+    if model.any_array:
+        _check_any_array(kind, settings, splits, model)
+    if warm:
+        warm.check(splits.train, kind.architecture)
     parts = {"data": data, "augment": augment, "model": model, "train": train}
     config = {
         "method": {"name": name, "_target_": f"{kind.__module__}.{kind.__qualname__}", **settings},
@@ -158,20 +157,40 @@ def pretrain(
         "seed": seed,
         "variant": variant,
     }
-    manifest = describe_run(config, splits)
+    if warm:
+        config["init"] = warm.digest
+    if len(leave_out):
+        config["leave_out"] = fingerprint(np.unique(leave_out).tolist())
+    manifest = describe_run(config, splits, warm.marks if warm else ())
     check_folder(folder, manifest, _KINDS)
     if (folder / ENCODER).is_file():
         logger.info("%s has already finished.", folder)
         return open_run(folder)
     batches = Batches(
-        splits, data, augment, train.batch_size, seed, train.devices * train.num_nodes
+        splits,
+        data,
+        augment,
+        train.batch_size,
+        seed,
+        train.devices * train.num_nodes,
+        model.any_array,
     )
     checkpoint = load_checkpoint(folder)
-    stats = GainStats(**checkpoint["stats"]) if checkpoint else splits.gain_stats(fabric.device)
+    if model.any_array:  # it does not see the gain, and its samples may have any subcarriers
+        stats = GainStats(torch.zeros(1), torch.zeros(1), torch.zeros(()))
+    elif checkpoint:
+        stats = GainStats(**checkpoint["stats"])
+    else:
+        stats = splits.gain_stats(fabric.device)
     module = build_method(kind, settings, splits, model, stats, seed)
+    if warm:
+        warm.fill(module.encoder)
     size = sum(p.numel() for p in module.encoder.parameters())
 
-    with _launched(fabric), _claim(folder, manifest) if fabric.is_global_zero else nullcontext():
+    with (
+        launched(fabric, train),
+        _claim(folder, manifest) if fabric.is_global_zero else nullcontext(),
+    ):
         trainer = Trainer(fabric, module, batches, train)
         trainer.parts["stats"] = stats
         for key, part in trainer.parts.items():
@@ -179,11 +198,12 @@ def pretrain(
                 part.load_state_dict(checkpoint[key])
         start = checkpoint["step"] if checkpoint else 0
         if fabric.is_global_zero:
+            logger.info("Device: %s", describe_device(fabric.device))
             logger.info(
                 f"Training {name} ({size / 1e6:.2f} M encoder parameters) on {len(splits.train):,} "
                 f"samples, on {fabric.world_size} x {fabric.device.type}, from step {start}."
             )
-        trainer.fit(folder, splits, start)
+        trainer.fit(folder, splits, start, progress)
         if fabric.is_global_zero:
             module.encoder.save(folder / ENCODER)
     fabric.barrier()

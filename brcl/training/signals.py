@@ -16,12 +16,15 @@ class Interrupted(KeyboardInterrupt):
 
 @contextmanager
 def deferred_signals() -> Iterator[list[int]]:
-    """Collect SIGINT and SIGTERM in a list, so that the step in hand can finish."""
+    """Collect SIGINT, SIGTERM and SIGUSR1 in a list, so that the step in hand can finish."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGUSR1") and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:
+        numbers.append(signal.SIGUSR1)  # a scheduler's warning of the time limit
     received: list[int] = []
     in_main = threading.current_thread() is threading.main_thread()  # others may set no handler
     previous = {
         number: signal.signal(number, lambda number, _: received.append(number))
-        for number in ((signal.SIGINT, signal.SIGTERM) if in_main else ())
+        for number in (numbers if in_main else ())
     }
     try:
         yield received

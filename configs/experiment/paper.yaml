@@ -17,4 +17,4 @@ train:
 evaluation:
   user_selection: {train_pools: 2500, test_pools: 550, max_steps: 40000}
   future_beam: {train_trajectories: 250000, test_trajectories: 55000, max_steps: 40000}
-  joint: {max_steps: 20000}
+  joint: {max_steps: 100000}  # as for pretraining

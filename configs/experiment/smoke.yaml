@@ -3,6 +3,7 @@ name: smoke
 seeds: [0]
 ablation_values: [0.1]
 analysis_samples: 64
+beam_snr_db: [-10]
 data:
   max_train: 400
   max_test: 400
@@ -11,7 +12,8 @@ data:
 train: {steps: 2, batch_size: 16}
 evaluation:
   label_fractions: [0.1, 1.0]
-  beam: {max_iterations: 20}
+  controls:
+    [untrained, untrained_transformer, beam_powers, sweep, delay_bin, hold_last, overlap, supervised]
   user_selection: {group_sizes: [2, 4], train_pools: 2, test_pools: 1, max_steps: 5}
   future_beam: {train_trajectories: 40, test_trajectories: 20, max_steps: 5}
   joint: {max_steps: 2, batch_size: 16}

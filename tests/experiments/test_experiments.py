@@ -1,4 +1,5 @@
 from pathlib import Path
+from typing import get_args
 
 import pandas as pd
 import pytest
@@ -11,11 +12,12 @@ from brcl.experiments import load_tables, selection_table
 from brcl.experiments.alignment import alignment
 from brcl.experiments.geometry import neighbour_transfer
 from brcl.methods import METHODS
+from brcl.tasks.config import Control
 from brcl.tasks.results import as_table
 from tests.samples import random_csi
 
 FIGURES = {"transfer", "targets", "regret", "alignment", "beam", "user_selection", "recipe"}
-FIGURES |= {"user_selection_table", "future_beam", "ablation"}
+FIGURES |= {"user_selection_table", "future_beam", "ablation", "beam_snr", "curves"}
 
 
 def test_the_smoke_experiment_is_spread_resumed_and_collected(command, monkeypatch):
@@ -28,7 +30,11 @@ def test_the_smoke_experiment_is_spread_resumed_and_collected(command, monkeypat
     assert not done.error
     assert "Training ae (" not in done.out
     tables = load_tables("smoke")
-    assert set(tables.main.method) == {*METHODS, "untrained", "supervised", "hold_last", "overlap"}
+    assert set(tables.main.method) == {*METHODS, *get_args(Control)} - {"untrained_any_array"}
+    noisy = set(tables.by_snr.query("snr_db == -10").method)
+    assert noisy == set(tables.main.method) - {"supervised", "hold_last", "overlap"}
+    assert tables.main.snr_db.isna().all()
+    assert {"pearson_d_shape", "pearson_gain"} < set(tables.ablation)
     assert {path.stem for path in Path("smoke/figures").iterdir()} == FIGURES
     assert tables.ablation.value.tolist() == [0.1, 0.9, 0.1, 0.5, 0.1, 0.5]
     assert (tables.regret.squared_regret <= 4 * tables.regret.d_br).all()

@@ -57,15 +57,18 @@ class Case:
         errors = [(e - x / x.norm()).norm() ** 2 for e, x in zip(estimate, self.csi, strict=True)]
         return sum(errors) / 6
 
-    def masked(self, csi):
+    def masked(self, csi, jitter=0):
         """The patches are 1 subcarrier by 2 beams: 16 in all, of which 4 are visible."""
+        gain = self.encoder.transform(csi)[1]
+        if jitter:
+            gain = gain + jitter * torch.randn(6, 1, generator=self.generator)
         order = torch.rand(6, 16, generator=self.generator).argsort(1)
         beams = torch.fft.fft(csi, norm="ortho")
         beams = beams / beams.abs().square().mean((1, 2, 3), keepdim=True).sqrt()
         patches = torch.view_as_real(beams.transpose(2, 3).contiguous()).reshape(6, 16, 8)
         hidden = torch.stack([patches[i, order[i, 4:]] for i in range(6)])
         blanked = patches.scatter(1, order[:, 4:, None].expand(-1, -1, 8), 0)  # they cannot leak
-        tokens = self.encoder.backbone.tokens(blanked, self.encoder.transform(csi)[1], order[:, :4])
+        tokens = self.encoder.backbone.tokens(blanked, gain, order[:, :4])
         error = self.method.decoder(tokens, order[:, :4], order[:, 4:]) - hidden
         return error.square().sum() / (6 * 12 * 4), tokens
 
@@ -100,7 +103,7 @@ def test_mae_objective(splits):
 def test_contrawimae_objective(splits):
     case = Case("contrawimae", splits)
     reconstruction, clean = case.masked(case.csi)
-    noisy = case.masked(add_noise(case.csi, (5, 40), case.generator))[1]
+    noisy = case.masked(add_noise(case.csi, (5, 40), case.generator), jitter=1)[1]
     z = [case.method.head(tokens.mean(1)) for tokens in (clean, noisy)]
     case.check(0.9 * reconstruction + 0.1 * reference.nt_xent(*z, 0.2))
 

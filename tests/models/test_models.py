@@ -30,9 +30,12 @@ def test_the_cnn_has_16_layers_and_every_weight_gets_gradient():
     assert all(p.grad.ne(0).all() for p in encoder.parameters())
 
 
-@pytest.mark.parametrize("stride", [1, 2])
-def test_row_convolution_is_a_convolution(stride):
-    layer, x = RowConvolution(4, 6, (1, 3), stride, (0, 1), bias=False), torch.randn(2, 4, 1, 5)
+@pytest.mark.parametrize(("stride", "length"), [(1, 5), (2, 5), (1, 2)])
+def test_row_convolution_is_a_convolution(stride, length):
+    layer, x = (
+        RowConvolution(4, 6, (1, 3), stride, (0, 1), bias=False),
+        torch.randn(2, 4, 1, length),
+    )
     assert_close(layer(x), nn.Conv2d.forward(layer, x))
 
 

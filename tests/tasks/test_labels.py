@@ -69,7 +69,7 @@ def test_selection_labels_equal_a_slow_rzf(data):
         expected = [reference.rzf_sum_rate(channels[:size], 10).item() for size in (2, 4)]
         assert examples.labels["rate"][i].tolist() == pytest.approx(expected, rel=1e-3)
         overlap = (channels[0] * channels[1].conj()).sum(1).abs().square().mean()
-        assert_close(examples.labels["overlap"][i, 0, 0], -overlap)
+        assert_close(task.follow("overlap", examples, "cpu")[i, 0, 0], -overlap)
     assert examples.labels["good"].float().mean(0).tolist() == pytest.approx([0.25] * 2, abs=0.02)
 
 
@@ -96,7 +96,7 @@ def test_a_standing_user_has_equal_snapshots_and_holding_the_beam_is_perfect(dat
     examples = task.training_examples(data, stream(0), "cpu")
     history = examples.inputs[examples.members[5]]
     assert all(torch.equal(snapshot, history[0]) for snapshot in history)
-    scores = list(task.scores(examples.labels["hold_last"], examples.labels))
+    scores = list(task.scores(task.follow("hold_last", examples, "cpu"), examples.labels))
     assert [score.setting for score in scores] == [1, 2, 4, 8, 16]
     assert [score.value for score in scores] == pytest.approx([1] * 5)
     assert examples.labels["ratios"].shape == (9, 5, 16)

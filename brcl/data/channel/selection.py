@@ -12,7 +12,10 @@ from brcl.data.channel.synthesis import synthesize
 
 
 class Selection(CSIData):
-    """The samples at ``rows`` of the concatenation of ``parts``, which share one sample shape."""
+    """The samples at ``rows`` of the concatenation of ``parts``.
+
+    Parts may differ in shape, but then only what :meth:`by_shape` gives can be read.
+    """
 
     def __init__(self, name: str, parts: Sequence[CSIData], rows: np.ndarray) -> None:
         self.name, self.parts, self.rows = name, parts, rows
@@ -27,6 +30,23 @@ class Selection(CSIData):
         """At most ``count`` of these samples, in a random order."""
         order = torch.randperm(len(self), generator=generator)[:count].numpy()
         return Selection(self.name, self.parts, self.rows[order])
+
+    def by_shape(self) -> list["Selection"]:
+        """These samples, in groups that each have one shape. Empty groups are left out."""
+        if len({part.shape for part in self.parts}) == 1:
+            return [self]
+        groups = []
+        for shape in dict.fromkeys(part.shape for part in self.parts):
+            met = [
+                (i, own)
+                for i, _, own in self.by_part(np.arange(len(self)))
+                if self.parts[i].shape == shape
+            ]
+            parts = [self.parts[i] for i, _ in met]
+            starts = np.cumsum([0, *map(len, parts)])
+            if rows := [own + start for (_, own), start in zip(met, starts, strict=False)]:
+                groups.append(Selection(self.name, parts, np.concatenate(rows)))
+        return groups
 
     def by_part(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each part met: its number, the positions in ``rows``, and its own rows."""

@@ -15,7 +15,8 @@ from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from brcl._core.csi import full_precision
+from brcl._core.devices import upload
+from brcl._core.precision import full_precision
 from brcl.data.channel.system import System
 
 AMPLITUDE, PHASE, DELAY_S, AOD_ZENITH, AOD_AZIMUTH, AOA_ZENITH, AOA_AZIMUTH, CARRIER_HZ = range(8)
@@ -46,7 +47,7 @@ def _phase_matrix(system: System, device: torch.device) -> Tensor:
     tx = spacing * _antenna_positions(system.num_tx, system.tx_rows, system.tx_rotation_deg)
     rx = spacing * _antenna_positions(system.num_rx, system.rx_rows, system.rx_rotation_deg)
     matrix = block_diag(frequency, tx, np.vstack([rx, np.ones(system.num_rx)]))
-    return torch.from_numpy(matrix).float().to(device)
+    return upload(torch.from_numpy(matrix).float(), device)
 
 
 def _responses(paths: Tensor, system: System) -> tuple[Tensor, Tensor, Tensor]:

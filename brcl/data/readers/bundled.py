@@ -1,4 +1,4 @@
-"""The four ray-traced cities that ship in the package; see ``cities/NOTICE``."""
+"""The ray-traced cities and the labelled site that ship in the package; see ``cities/NOTICE``."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +13,7 @@ from brcl.data.readers.choice import Choice, chosen
 PREFIX = "bundled/"
 TRAIN_CITIES = ("bundled/munich", "bundled/etoile", "bundled/florence")
 TEST_CITY = "bundled/san_francisco"
+SITE = "bundled/site"  # one base station, with positions and line-of-sight flags
 
 _FOLDER = Path(__file__).parents[1] / "cities"
 _COLUMNS = (
@@ -41,7 +42,7 @@ def _rays(path: Path, wanted: list[int]) -> Iterator[Rays]:
 
 def bundled_scenario(source: str, choice: Choice) -> Scenario:
     """The city named like ``bundled/munich``."""
-    cities = (*TRAIN_CITIES, TEST_CITY)
+    cities = (*TRAIN_CITIES, TEST_CITY, SITE)
     if source not in cities:
         raise BRCLError(f"There is no {source}. The bundled cities are {', '.join(cities)}.")
     path = _FOLDER / f"{source.removeprefix(PREFIX)}.npz"

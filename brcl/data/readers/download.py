@@ -9,7 +9,7 @@ import zipfile
 from pathlib import Path
 
 from brcl._core.errors import BRCLError
-from brcl._core.files import lock_for
+from brcl._core.locks import lock_for
 from brcl.data.readers.array_files import READERS
 
 _DEFAULT_FOLDER = "deepmimo_scenarios"  # deepmimo's own, under the working directory

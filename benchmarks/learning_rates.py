@@ -1,0 +1,51 @@
+"""Choose each method's learning rate for ``experiment=study``, with one budget for all.
+
+Each trial sees 12,800 samples. Its score is the beam gain ratio on validation links with 10% of
+the labels. The test city is never scored. Finished trials are kept, so the script resumes.
+
+Usage: python benchmarks/learning_rates.py [METHOD...]
+"""
+
+import sys
+from pathlib import Path
+
+import brcl
+from brcl.data import DataConfig, load_splits
+from brcl.experiments.plan import run_name
+from brcl.methods import METHODS
+from brcl.models import ModelConfig
+from brcl.tasks import BeamSelection, EvalConfig
+from brcl.tasks.benchmark import Benchmark
+from brcl.training import TrainConfig
+
+RATES = (3e-4, 1.5e-3, 7.5e-3)
+DATA = DataConfig(max_train=16_000, validation_fraction=0.1)
+MODEL = ModelConfig("antenna")
+
+
+def main(methods: list[str]) -> None:
+    beam = BeamSelection(max_iterations=2000)
+    config = EvalConfig(("beam",), (0.1,), split="validation", beam=beam)
+    benchmark = Benchmark(load_splits(DATA), config, seed=0)
+    for name in ("untrained", "untrained_transformer"):
+        print(f"{name}: {benchmark.control(name, MODEL).value.item():.3f}", flush=True)
+
+    def trial(method: str, rate: float, **settings: float) -> float:
+        out = Path("runs/learning_rates") / run_name(method, f"{rate} {settings}", 0)
+        train = TrainConfig(100, 128, rate)
+        run = brcl.pretrain(out, method, settings=settings, data=DATA, model=MODEL, train=train)
+        score = benchmark.score(run.encoder(), method).value.item()
+        print(
+            f"{method} {rate:g} {settings or ''}: {score:.3f}, loss {run.log().loss.iloc[-1]:.3f}",
+            flush=True,
+        )
+        return score
+
+    for method in methods:
+        best = max(RATES, key=lambda rate: trial(method, rate))
+        if method == "simclr":  # does it too find its positive by the gain?
+            trial(method, best, gain_jitter=1.0)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or list(METHODS))

@@ -1,0 +1,111 @@
+"""``brcl doctor``."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import torch
+from lightning_fabric import Fabric
+from omegaconf import OmegaConf
+from torch._dynamo.exc import BackendCompilerFailed
+
+from brcl._core.devices import describe_device
+from brcl._core.errors import BRCLError
+from brcl._core.settings import Count, settings
+from brcl.cli.launch import config_folder
+from brcl.cli.options import defaults_of, parse
+from brcl.experiments import Experiment
+from brcl.experiments.cost import training_hours, training_speeds
+from brcl.experiments.doctor import PRECISIONS, Check, physics_checks, training_checks
+from brcl.experiments.plan import planned_runs
+from brcl.runs.folder import package_versions
+from brcl.training import TrainConfig
+from brcl.training.launching import as_launched, launched, make_fabric
+
+logger = logging.getLogger(__name__)
+
+
+@settings
+class Processes:
+    """As under ``train`` in ``pretrain``."""
+
+    accelerator: Literal["auto", "cpu", "cuda"] = "auto"
+    devices: Count = 1
+    num_nodes: Count = 1
+    compile: bool = True
+
+
+@settings
+class Options:
+    """The keys of the command. ``speed=false`` leaves the timing out."""
+
+    train: Processes = Processes()
+    speed: bool = True
+
+
+DEFAULTS = defaults_of(Options)
+
+
+def _checks(fabric: Fabric, compiled: bool) -> Iterator[Check]:
+    for precision in PRECISIONS:
+        if (
+            precision == "bf16-mixed"
+            and fabric.device.type == "cuda"
+            and not torch.cuda.is_bf16_supported()
+        ):
+            logger.info("skipped  bf16-mixed, which this GPU lacks")
+            continue
+        yield from physics_checks(fabric.device, precision)
+        yield from training_checks(fabric, precision, compiled=False)
+    try:
+        yield from training_checks(fabric, "32-true", compiled=True) if compiled else ()
+    except BackendCompilerFailed as error:
+        cause = str(error).strip().splitlines()[0]
+        warnings.warn(
+            f"torch.compile does not work here ({cause}), so leave train.compile off.", stacklevel=2
+        )
+
+
+def _speed(device: torch.device) -> None:
+    content: Any = OmegaConf.to_container(OmegaConf.load(config_folder() / "experiment/paper.yaml"))
+    paper = Experiment(**{key: value for key, value in content.items() if key != "defaults"})
+    batch_size, steps = (64, 2) if device.type == "cpu" else (paper.train.batch_size, 20)
+    speeds = training_speeds(paper, device, batch_size, steps)
+    listing = ", ".join(f"{name} {speed:,.0f}" for name, speed in speeds.items())
+    hours = training_hours(paper, speeds)
+    print(f"Samples a second on one device, at batch {batch_size} in float32: {listing}")
+    print(
+        f"experiment=paper would train for about {hours:,.0f} hours "
+        f"({hours / 24:,.1f} days) on one "
+        f"such device: {len(planned_runs(paper))} runs and the supervised control, which can "
+        "be spread over many."
+    )
+
+
+def execute(config: dict[str, Any]) -> None:
+    """Print each check and the speed. A mismatch on any process is an error."""
+    options = parse(Options, config)
+    train = as_launched(TrainConfig(**vars(options.train)))
+    fabric, failed = make_fabric(train), []
+    with launched(fabric, train):
+        logger.info(", ".join(f"{name} {version}" for name, version in package_versions().items()))
+        logger.info(
+            "Device: %s, in each of %d processes", describe_device(fabric.device), fabric.world_size
+        )
+        for check in _checks(fabric, train.compile):
+            errors = fabric.all_gather(torch.tensor(check.error, device=fabric.device))
+            worst = check._replace(error=torch.as_tensor(errors).max().item())
+            logger.info("%s", worst)
+            failed += [] if worst.passed else [check.name]
+        if failed:
+            fabric.barrier()
+            raise BRCLError(
+                f"These differ from float64 on the CPU: {'; '.join(failed)}. Do not "
+                "train with those "
+                "settings here. Try another build of torch, and report this output."
+            )
+        if options.speed and fabric.is_global_zero:
+            _speed(fabric.device)
+        fabric.barrier()
+    logger.info("All checks passed.")

@@ -1,0 +1,139 @@
+"""One network for any linear array: spectra on a fixed grid of angles, and a CNN over them."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from brcl._core.csi import Shape, as_real, check_csi, split_parts
+from brcl._core.errors import BRCLError
+from brcl._core.precision import full_precision
+from brcl.models.fourier import dft, power_of
+
+MIN_TX, MAX_TX = 4, 128
+CONTRACT = f"a half-wavelength linear array of {MIN_TX} to {MAX_TX} tx antennas"
+
+_ANGLES = 128
+_SPECTRA, _FACTS = 6, 10
+_EARLY = 4  # half-bins of delay from 0 on, in which the paths of a synchronised link mostly lie
+_SHARPEST = 12.0
+_CPU_CELLS, _DEVICE_CELLS = 2**19, 2**26
+
+
+def _spectra(x: Tensor) -> Tensor:
+    """``(N, 6, angles)`` from parts of unit mean power, so that noise alone would give 1."""
+    _, num_subcarriers, num_rx, _, _ = x.shape
+    x = dft(x, 1, 2 * num_subcarriers if num_subcarriers > 1 else 1, inverse=True)
+    cells = power_of(dft(dft(x, 2), 3, _ANGLES))  # (N, delay, rx beam, angle)
+    early = power_of(dft(dft(x[:, :_EARLY], 2, 2 * num_rx if num_rx > 1 else 1), 3, _ANGLES))
+    bins = cells.mean(2)
+    spectra = [
+        bins.mean(1),  # the power of each beam
+        (bins * bins).mean(1).clamp_min(1e-20).sqrt(),  # the same, with strong bins counting more
+        bins.amax(1),
+        cells.amax((1, 2)),
+        bins[:, :_EARLY].amax(1),
+        early.amax((1, 2)),
+    ]
+    return torch.stack(spectra, 1)
+
+
+class AngularSpectra(nn.Module):
+    """From CSI of any shape to power by angle, with no parameters and no trace of unit or phase.
+
+    Power is taken in each cell of delay, rx beam and tx angle, and reduced over the first two in
+    six ways. The strongest cells are what survives noise.
+    """
+
+    tx_rows = 1
+
+    def check_shape(self, shape: Shape) -> None:
+        """Refuse an array outside the contract."""
+        if not MIN_TX <= shape.num_tx <= MAX_TX:
+            raise BRCLError(
+                f"The any-array encoder takes {CONTRACT}, but the CSI has {shape}. Check which "
+                "axis the layout calls tx, or pretrain an encoder for this shape."
+            )
+
+    def forward(self, csi: Tensor) -> tuple[Tensor, Tensor]:
+        """The spectra ``(N, 12, angles)``, and ``(N, 10)`` facts: their heights, and the shape."""
+        check_csi(csi)
+        return self.from_parts(as_real(csi))
+
+    def from_parts(self, parts: Tensor) -> tuple[Tensor, Tensor]:
+        """The same from real and imaginary parts, ``(N, subcarriers, rx, tx, 2)``."""
+        shape = Shape(*parts.shape[1:4])
+        self.check_shape(shape)
+        with full_precision(parts.device):
+            x, factor, _ = split_parts(parts, 1)
+            x = (x * (math.sqrt(math.prod(shape)) * factor)[:, None, None, None, None]).float()
+            if torch.compiler.is_compiling():
+                spectra = _spectra(x)
+            else:
+                most = _CPU_CELLS if x.is_cpu else _DEVICE_CELLS
+                size = max(1, most // (2 * shape.num_subcarriers * shape.num_rx * _ANGLES))
+                spectra = torch.cat([_spectra(some) for some in x.split(size)])
+            peak = spectra.amax(2, keepdim=True).clamp_min(1e-3)
+            floor = spectra.amin(2, keepdim=True)
+            height = (spectra - floor) / (peak - floor + 0.01 * peak)
+            sharp = torch.exp((height - 1) * _SHARPEST)
+            ones = torch.ones_like(peak[:, :1, 0])
+            facts = [
+                peak[..., 0].log() / 3,
+                floor[:, 0] / peak[:, 0],
+                floor[:, 3] / peak[:, 3],
+                ones * (math.log(shape.num_tx / 24) / 2),
+                ones * (math.log(shape.num_subcarriers * shape.num_rx / 16) / 3),
+            ]
+            return torch.cat([height, sharp], 1), torch.cat(facts, 1)
+
+
+class _Circular(nn.Module):
+    """A convolution of ``(N, angles, width)`` around the circle, as one matrix product."""
+
+    def __init__(self, width: int, dilation: int) -> None:
+        super().__init__()
+        self.linear, self.dilation = nn.Linear(3 * width, width), dilation
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.linear(torch.cat([x.roll(self.dilation, 1), x, x.roll(-self.dilation, 1)], 2))
+
+
+class AngleNetwork(nn.Module):
+    """A residual CNN over angle. The facts decide how far each spectrum is trusted.
+
+    The first output at each angle is a plain blend of the spectra. The loss would smooth all
+    outputs over neighbouring angles, and this one keeps the resolution of a large array.
+    """
+
+    def __init__(self, dim: int, width: int = 24) -> None:
+        super().__init__()
+        if dim % _ANGLES or dim == _ANGLES:
+            raise BRCLError(
+                f"The any-array model needs a model.dim of 256, 384, 512...; got {dim}."
+            )
+        self.trust = nn.Sequential(
+            nn.Linear(_FACTS, 64), nn.ReLU(), nn.Linear(64, 4 * _SPECTRA + width)
+        )
+        self.stem = nn.Linear(2 * _SPECTRA, width)
+        self.blocks = nn.ModuleList(
+            nn.Sequential(nn.ReLU(), _Circular(width, dilation), nn.ReLU(), nn.Linear(width, width))
+            for dilation in (1, 3, 9)
+        )
+        self.output = nn.Linear(width, dim // _ANGLES - 1, bias=False)
+
+    def forward(self, spectra: Tensor, facts: Tensor) -> Tensor:
+        spectra = spectra.to(self.stem.weight.dtype).transpose(1, 2)
+        trust = self.trust(facts.to(spectra.dtype))[:, None]
+        gate, blend, shift = (
+            trust[..., : 2 * _SPECTRA],
+            trust[..., 2 * _SPECTRA : 4 * _SPECTRA],
+            trust[..., 4 * _SPECTRA :],
+        )
+        x = self.stem(spectra * (2 * gate.sigmoid())) + shift
+        for block in self.blocks:
+            x = x + block(x)
+        learnt = self.output(x)
+        blended = (spectra * blend.softmax(2)).sum(2, keepdim=True)
+        u = torch.cat([blended, learnt - learnt.mean(1, keepdim=True)], 2)
+        return nn.functional.normalize(u, dim=1).flatten(1)

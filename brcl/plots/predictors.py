@@ -1,0 +1,92 @@
+"""The pictures of a fitted predictor."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from brcl.plots.style import panels, style_of
+
+_METRICS = {"mean_error": "Mean error, in the labels' unit", "macro_f1": "Macro F1"}
+_CONTROLS = {
+    "gain": ("#E69F00", "v"),
+    "raw_csi": ("#56B4E9", "s"),
+    "magnitudes": ("#009E73", "^"),
+    "beam_magnitudes": ("#0072B2", "D"),
+    "angle_delay": ("#7B3294", "P"),
+    "gram": ("#CC79A7", "X"),
+    "untrained": ("#999999", "x"),
+}
+_MOST_POINTS = 1500
+
+
+def _literal(name: object) -> str:
+    return str(name).replace("$", r"\$")  # or matplotlib would read a formula
+
+
+def plot_label_curve(curve: pd.DataFrame) -> Figure:
+    """The cross-validated score by the number of labels, with a line for each set of features."""
+    metric = next(name for name in _METRICS if name in curve)
+    figure, (ax,) = panels(1, 1, (7.6, 4.4))
+    for name, rows in curve.sort_values("labels", kind="stable").groupby("features", sort=False):
+        colour, marker = _CONTROLS.get(str(name), ("#000000", ""))
+        look = {"color": colour, "marker": marker, "linestyle": "--", "linewidth": 1.2}
+        if name == "predictor":
+            look = style_of("brcl") | {"linewidth": 2.4, "zorder": 3}
+        ax.plot(rows["labels"], rows[metric], **look | {"label": name})  # type: ignore[arg-type]
+    counts = sorted(curve["labels"].unique())
+    ax.set(xscale="log", xlabel="Labels that the head was fitted on", ylabel=_METRICS[metric])
+    ax.set_xticks(counts, [f"{count:,}" for count in counts])
+    ax.minorticks_off()
+    ax.set_title("The predictor and its controls, cross-validated")
+    figure.legend(loc="outside right center", frameon=False)
+    return figure
+
+
+def plot_predictions(
+    true: np.ndarray, predicted: np.ndarray, names: Sequence[str] = "xyz"
+) -> Figure:
+    """For vectors, a map of the two columns that vary most. For numbers, one against the other."""
+    step = -(-len(true) // _MOST_POINTS)
+    true, predicted = (np.asarray(v).reshape(len(v), -1)[::step] for v in (true, predicted))
+    errors, colour = np.linalg.norm(true - predicted, axis=1), style_of("brcl")["color"]
+    figure, (ax, spread) = panels(2, 2, (5.4, 4.6))
+    if true.shape[1] == 1:
+        ax.axline((true.mean(), true.mean()), slope=1, color="#999999", linewidth=1)
+        ax.scatter(true, predicted, s=10, color=colour)
+        ax.set(xlabel=f"True {_literal(names[0])}", ylabel=f"Predicted {_literal(names[0])}")
+    else:
+        shown = np.sort(np.argsort(-true.std(0))[:2])
+        ends = np.stack([true[:, shown], predicted[:, shown]], 1)
+        ax.add_collection(LineCollection(list(ends), color="#999999", linewidth=0.5, zorder=1))
+        ax.scatter(*ends[:, 0].T, s=10, color="#0072B2", label="True")
+        ax.scatter(*ends[:, 1].T, s=12, color=colour, marker="x", linewidths=0.9, label="Predicted")
+        ax.set(xlabel=_literal(names[shown[0]]), ylabel=_literal(names[shown[1]]))
+        ax.set_aspect("equal", "datalim")
+        figure.legend(loc="outside lower left", ncols=2, frameon=False)
+    spread.ecdf(errors, color=colour)
+    spread.set(xlabel="Error, in the labels' unit", ylabel="Share of samples", xlim=(0, None))
+    figure.suptitle("Samples that the head was not fitted on")
+    return figure
+
+
+def plot_confusion(counts: np.ndarray, classes: Sequence[object]) -> Figure:
+    """Counts of ``[true class, predicted class]``, shaded by their share of the true class."""
+    side = min(12, 4 + 0.25 * len(classes))
+    figure, (ax,) = panels(1, 1, (side + 1, side))
+    shares = counts / counts.sum(1, keepdims=True).clip(1)
+    figure.colorbar(
+        ax.imshow(shares, cmap="Oranges", vmin=0, vmax=1), label="Share of the true class"
+    )
+    if len(classes) <= 40:
+        names = [_literal(name)[:24] for name in classes]
+        ax.set_xticks(range(len(names)), names, rotation=45, ha="right")
+        ax.set_yticks(range(len(names)), names)
+        for row, column in np.argwhere(counts):
+            shade = "white" if shares[row, column] > 0.6 else "black"
+            ax.text(column, row, counts[row, column], ha="center", va="center", color=shade)
+    ax.set(xlabel="Predicted", ylabel="True", title="Samples that the head was not fitted on")
+    ax.grid(False)
+    return figure

@@ -1,0 +1,7 @@
+"""From CSI and a few labels of your own to a predictor, with an honest score."""
+
+from brcl.predictors.export import export_model
+from brcl.predictors.fitting import fit
+from brcl.predictors.predictor import Predictor, load_predictor
+
+__all__ = ["Predictor", "export_model", "fit", "load_predictor"]

@@ -1,0 +1,89 @@
+"""An encoder or a whole predictor as ONNX or ``.pt2``, to run without brcl."""
+
+import copy
+import json
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from brcl._core.csi import Shape
+from brcl._core.errors import BRCLError
+from brcl._core.files import atomic
+from brcl._core.seeding import stream
+from brcl.models import Encoder
+from brcl.predictors.predictor import Predictor
+
+_FACTS = "brcl.json"
+
+
+class _RealInput(nn.Module):
+    def __init__(self, model: Encoder | Predictor) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, csi: Tensor) -> Tensor:
+        return self.model.from_parts(csi)
+
+
+def export_model(
+    model: Encoder | Predictor, out: str | Path, shape: tuple[int, int, int] | None = None
+) -> dict[str, object]:
+    """Write ``model`` with its input transform inside, for batches of any size.
+
+    The input ``csi`` is float32 ``(N, subcarriers, rx, tx, 2)``: real and imaginary parts, in the
+    unit of the training data. A classifier gives a score for each class, and the highest wins.
+
+    Args:
+        model: an encoder or a predictor of brcl. It is left as it was.
+        out: a file that ends in ``.onnx`` or ``.pt2``.
+        shape: of one sample, for an any-array encoder; by default that of its training data.
+
+    Returns:
+        What the file's metadata says under ``brcl.json``: the input, the output, any classes.
+    """
+    path = Path(out).expanduser()
+    if path.suffix not in (".onnx", ".pt2") or path.is_dir():
+        raise BRCLError(f"out={out} must name a file that ends in .onnx or .pt2.")
+    if path.suffix == ".onnx" and not (find_spec("onnx") and find_spec("onnxscript")):
+        raise BRCLError("ONNX needs the onnx extra: pip install onnx onnxscript onnxruntime")
+    facts: dict[str, object] = {"output": "representation"}
+    if isinstance(model, Predictor):
+        model.require_own_encoder("exported")
+        shape, classes = shape or model.origin.shape, model.target.classes
+        facts = (
+            {"output": "scores", "classes": classes}
+            if classes
+            else {"output": "values", "columns": model.target.columns}
+        )
+    elif not isinstance(model, Encoder):
+        raise BRCLError(
+            f"Only an encoder or a predictor of brcl can be exported, not {type(model).__name__}."
+        )
+    shape = Shape(*(shape or model.shape))  # type: ignore[misc]
+    facts["input"] = ["N", *shape, 2]
+
+    wrapped = _RealInput(copy.deepcopy(model).cpu().requires_grad_()).eval()
+    example = torch.randn(3, *shape, 2, generator=stream("export"))
+    with torch.enable_grad():  # without gradients, a transformer takes a path that only torch has
+        wrapped(example)  # a shape that does not fit is refused in plain words
+        batch = {"csi": {0: torch.export.Dim("N", min=1, max=2**20)}}
+        program = torch.export.export(wrapped, (example,), dynamic_shapes=batch, strict=False)
+    with atomic(path) as scratch, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # the exporter's, about its own insides
+        if path.suffix == ".pt2":
+            with scratch.open("wb") as file:
+                torch.export.save(program, file, extra_files={_FACTS: json.dumps(facts)})
+        else:
+            names = {
+                "input_names": ["csi"],
+                "output_names": [facts["output"]],
+                "dynamic_shapes": batch,
+            }
+            converted = torch.onnx.export(program, dynamo=True, verbose=False, **names)  # type: ignore[arg-type]
+            assert converted is not None
+            converted.model.metadata_props[_FACTS] = json.dumps(facts)
+            scratch.write_bytes(converted.model_proto.SerializeToString())
+    return facts

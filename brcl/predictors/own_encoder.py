@@ -1,0 +1,110 @@
+"""Pretraining on the user's own CSI, with a recipe that follows from the data alone."""
+
+import logging
+import math
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from brcl._core.csi import as_real, unit_norm, usable
+from brcl._core.files import fingerprint
+from brcl._core.settings import to_dict
+from brcl.augment import Augment
+from brcl.data import CSIData
+from brcl.data.preparing import prepare_source
+from brcl.data.splits import as_config, pin_sources
+from brcl.models import Encoder, ModelConfig
+from brcl.models.fourier import power_of, to_beams
+from brcl.runs.checkpoint import CHECKPOINT
+from brcl.training import TrainConfig
+from brcl.training.pretraining import pretrain
+
+logger = logging.getLogger(__name__)
+
+ENOUGH_UNLABELLED = 256
+_STEPS, _BATCH = 500, 128
+
+
+def sparser_domain(data: CSIData) -> ModelConfig:
+    """The domain in which a sample's power lies in fewer places.
+
+    That is beams for a compact array, and antennas for one that is spread over a room.
+    """
+    csi = data[
+        np.unique(
+            np.linspace(0, len(data) - 1, min(512, 2**22 // math.prod(data.shape) + 1)).astype(int)
+        )
+    ]
+    parts = as_real(unit_norm(csi[torch.logical_and(*usable(csi))], 1)[0])
+    antenna, beam = (
+        torch.special.entr(power_of(x).sum((1, 2))).sum(1).mean()
+        for x in (parts, to_beams(parts, data.tx_rows))
+    )
+    return ModelConfig("beam" if beam < antenna - 0.1 else "antenna")
+
+
+def default_budget(data: CSIData) -> TrainConfig:
+    """About two minutes on two cores: large samples get fewer steps."""
+    steps = max(50, round(_STEPS / (1 + math.prod(data.shape) / 2**14)))
+    return TrainConfig(steps, _BATCH, log_every=20, validate_every=steps)
+
+
+def pretrain_on(
+    data: CSIData, labelled: np.ndarray, out: Path | None, train: TrainConfig, seed: int
+) -> tuple[Encoder, str]:
+    """An encoder for ``data``, and a sentence on what it saw. The same call resumes."""
+    if data.shape.num_tx < data.shape.num_rx:
+        warnings.warn(
+            f"{data.name} has {data.shape}. Pretraining learns from the tx axis, so in the layout "
+            "call the large array tx, whichever way the signal went.",
+            stacklevel=2,
+        )
+    # Every sample but one trains: the labels, not a split, will score the result.
+    config = pin_sources(
+        replace(as_config(data), test=(), validation_fraction=0, test_fraction=1e-12)
+    )
+    store = prepare_source(config.train[0], config)
+    kept = store.data
+    if len(kept) < len(data):
+        labelled = np.flatnonzero(np.isin(store.source_rows(), labelled))
+    others = len(kept) - len(labelled)
+    leave_out = labelled if others >= ENOUGH_UNLABELLED else labelled[:0]
+    train = replace(train, batch_size=max(2, min(train.batch_size, len(kept) - len(leave_out) - 1)))
+    model = sparser_domain(kept)
+    recipe = (
+        store.key(1),
+        leave_out.tolist(),
+        train.steps,
+        train.batch_size,
+        train.learning_rate,
+        train.weight_decay,
+        train.warmup,
+        seed,
+    )
+    name = fingerprint(*recipe, to_dict(config.train[0]) | {"path": None})[:8]
+    run = pretrain(
+        out / f"pretraining-{name}" if out else config.store_root / f"pretraining-{name}",
+        data=config,
+        augment=Augment(rx_unitary=True),  # with one rx antenna, that is a random phase
+        model=model,
+        train=train,
+        seed=seed,
+        leave_out=leave_out,
+        progress=True,
+    )
+    if not out:
+        (run.folder / CHECKPOINT).unlink(missing_ok=True)
+    seen = (
+        "It never saw the labelled ones."
+        if len(leave_out)
+        else f"Only {others} have no label, so pretraining saw the labelled ones too, "
+        "without their labels."
+    )
+    count = run.manifest["num_train"]
+    return (
+        run.encoder(),
+        f"BRCL was pretrained on {count:,} samples, in the {model.domain} domain. {seen}",
+    )

@@ -1,0 +1,105 @@
+"""Starting the processes of a run, or joining those that torchrun or SLURM has started."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import torch
+from lightning_fabric import Fabric
+from lightning_fabric.plugins.environments import (
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
+
+from brcl._core.devices import pick_device
+from brcl._core.errors import BRCLError
+from brcl.training.config import TrainConfig
+
+
+def as_launched(train: TrainConfig) -> TrainConfig:
+    """``train``, with the numbers of torchrun where it names no devices and no nodes itself."""
+    if train.devices * train.num_nodes > 1 or not TorchElasticEnvironment.detect():
+        return train
+    world = int(os.environ.get("WORLD_SIZE", 1))
+    local = int(os.environ.get("LOCAL_WORLD_SIZE", world))
+    return replace(train, devices=local, num_nodes=max(1, world // local))
+
+
+def _check_processes(train: TrainConfig) -> None:
+    wanted = train.devices * train.num_nodes
+    asked = f"train.devices={train.devices} and train.num_nodes={train.num_nodes} call for {wanted}"
+    if TorchElasticEnvironment.detect():
+        if (world := int(os.environ.get("WORLD_SIZE", 1))) != wanted:
+            raise BRCLError(
+                f"torchrun started {world} processes, but {asked}. Leave both keys out, or make "
+                "them equal --nproc-per-node and --nnodes."
+            )
+    elif wanted > 1 and SLURMEnvironment.detect():
+        if (tasks := int(os.environ["SLURM_NTASKS"])) != wanted:
+            raise BRCLError(
+                f"The number of SLURM tasks is {tasks} (--ntasks={tasks}), but {asked}. Ask for "
+                f"--nodes={train.num_nodes} --ntasks-per-node={train.devices}, and start with srun."
+            )
+    elif wanted == 1 and (tasks := int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))) > 1:
+        warnings.warn(
+            f"srun started {tasks} tasks, but {asked}, so each trains a run of its own. For one "
+            "run on all, set train.devices to the tasks on a node.",
+            stacklevel=2,
+        )
+
+
+def make_fabric(train: TrainConfig) -> Fabric:
+    """A Fabric for ``train``, not yet launched. Whatever does not fit is refused here."""
+    _check_processes(train)
+    accelerator = pick_device(train.accelerator).type
+    if accelerator == "cuda" and train.devices > torch.cuda.device_count():
+        raise BRCLError(
+            f"train.devices={train.devices}, but torch sees {torch.cuda.device_count()} CUDA "
+            "devices. Lower it, or let each process see all the GPUs of its node."
+        )
+    alone = train.devices * train.num_nodes == 1
+    try:
+        fabric = Fabric(
+            accelerator=accelerator,
+            strategy="auto" if alone else "ddp",
+            devices=train.devices,
+            num_nodes=train.num_nodes,
+            precision=train.precision,
+            plugins=[LightningEnvironment()] if alone else None,  # whatever a SLURM job reserved
+        )
+        if cluster := getattr(fabric.strategy, "cluster_environment", None):
+            cluster.validate_settings(train.devices, train.num_nodes)
+    except (RuntimeError, ValueError) as error:
+        raise BRCLError(
+            f"Cannot start with train.devices={train.devices} and "
+            f"train.num_nodes={train.num_nodes}: {error}"
+        ) from error
+    return fabric
+
+
+@contextmanager
+def launched(fabric: Fabric, train: TrainConfig) -> Iterator[None]:
+    """Start any further processes. Fabric shares the threads out among them, until the end."""
+    threads = torch.get_num_threads()
+    try:
+        fabric.launch()
+        if fabric.world_size != train.devices * train.num_nodes:  # under any other launcher
+            raise BRCLError(
+                f"{fabric.world_size} processes have joined, but train.devices={train.devices} and "
+                f"train.num_nodes={train.num_nodes}. Start one process for each device."
+            )
+        yield
+    finally:
+        if torch.get_num_threads() != threads:
+            torch.set_num_threads(threads)
+
+
+def alone_on(device: torch.device, train: TrainConfig) -> Fabric:
+    """A Fabric for this process alone, whatever others there are."""
+    devices = [device.index or 0] if device.type == "cuda" else 1
+    return Fabric(
+        device.type, devices=devices, precision=train.precision, plugins=[LightningEnvironment()]
+    )

@@ -1,0 +1,5 @@
+# Keys and their defaults: brcl/cli/doctor.py, or `brcl doctor --help`.
+defaults:
+  - doctor_defaults
+  - common
+  - _self_

@@ -1,0 +1,22 @@
+# A fair test of the paper's claims on the bundled cities: its input domain, and long enough runs.
+name: study
+seeds: [0, 1, 2]
+ablation_values: [0.1, 0.9]
+beam_snr_db: [-20, -10, 0]
+data:
+  max_train: 16000
+  max_test: 4000
+model:
+  domain: antenna
+train:
+  steps: 1000
+  batch_size: 128
+  log_every: 25
+  validate_every: 125
+evaluation:
+  controls:
+    [untrained, untrained_transformer, beam_powers, sweep, delay_bin, hold_last, overlap, supervised]
+  beam: {max_iterations: 2000}
+  user_selection: {train_pools: 100, test_pools: 30}
+  future_beam: {train_trajectories: 3000, test_trajectories: 600}
+  joint: {max_steps: 1000, batch_size: 128}  # as for pretraining

@@ -1,0 +1,5 @@
+# Keys and their defaults: brcl/cli/export.py, or `brcl export --help`.
+defaults:
+  - export_defaults
+  - common
+  - _self_

@@ -1,0 +1,5 @@
+# Keys and their defaults: brcl/cli/fit.py, or `brcl fit --help`.
+defaults:
+  - fit_defaults
+  - common
+  - _self_
