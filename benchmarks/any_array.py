@@ -36,13 +36,11 @@ CONTROLS = ["untrained_any_array", "beam_powers", "sweep", "delay_bin"]
 
 
 def scored(
-    cities: list[str], shape: tuple[int, int, int], labels: int, snr_db: list | None
+    cities: list[str], shape: tuple[int, int, int], labels: int, snr_db: tuple | None
 ) -> pd.DataFrame:
     system = System(num_subcarriers=shape[0], num_rx=shape[1], num_tx=shape[2])
     data = DataConfig(test=cities, system=system, max_train=labels, max_test=2000 * len(cities))  # type: ignore[arg-type]
-    config = EvalConfig(
-        ("beam",), (1.0,), beam=BeamSelection(max_iterations=2000), snr_db=snr_db and tuple(snr_db)
-    )  # type: ignore[arg-type]
+    config = EvalConfig(("beam",), (1.0,), beam=BeamSelection(max_iterations=2000), snr_db=snr_db)
     benchmark = Benchmark(load_splits(data), config, seed=0)
     fixed = shape == SHAPES[0]
     tables = [
@@ -55,7 +53,7 @@ def scored(
 
 def show(title: str, table: pd.DataFrame, by: str) -> None:
     def grid(rows: pd.DataFrame, index: str, how: str = "mean") -> str:
-        return rows.pivot_table("value", index, by, how, sort=False).round(3).to_string()  # type: ignore[arg-type]
+        return rows.pivot_table("value", index, by, how, sort=False).round(3).to_string()
 
     print(f"\n{title}: the mean over cities\n{grid(table, 'method')}")
     print(f"{ANY} by city\n{grid(table[table['method'] == ANY], 'test_set')}", flush=True)
@@ -82,7 +80,7 @@ def main(folders: list[str]) -> None:
 
     cities = ["bundled/san_francisco", *folders]
     show("300 labels", pd.concat(scored(cities, shape, 300, None) for shape in SHAPES), "shape")
-    noisy = scored(cities, SHAPES[0], 3000, [None, -10, -15, -20, -25])
+    noisy = scored(cities, SHAPES[0], 3000, (None, -10, -15, -20, -25))
     show("3,000 labels", noisy.fillna({"snr_db": float("inf")}), "snr_db")
 
 

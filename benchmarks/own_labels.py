@@ -64,11 +64,12 @@ def line_of_sight(train: str, test: str, draws: int = 10) -> None:
     # Pretraining reads no labels, so one run serves every draw.
     own = brcl.fit(source, {int(i): flags[i] for i in usable[0][:300]}).encoder
     rows = []
-    for name, encoder in {
+    encoders: dict[str, str | torch.nn.Module] = {
         "pretrained on the source": own,
         "gain": "gain",
         "beam_magnitudes": "beam_magnitudes",
-    }.items():
+    }
+    for name, encoder in encoders.items():
         for count, order in itertools.product((13, 50, 300), usable):
             predictor = brcl.fit(source[order[:count]], flags[order[:count]], encoder=encoder)
             outputs = predictor.scores(target)

@@ -9,6 +9,7 @@ import torch
 import brcl
 from brcl import cli
 from tests.samples import SMALL_DATA, SMALL_TRAIN
+from tests.simulated_gpu import simulated_gpu
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -54,3 +55,11 @@ def command(tmp_path, monkeypatch, capsys):
         return SimpleNamespace(error=code or None, out=out, err=err)
 
     return run
+
+
+@pytest.fixture
+def gpu():
+    if torch.cuda.is_available():
+        pytest.skip("there is a real CUDA device")
+    with simulated_gpu() as mode:
+        yield mode

@@ -107,3 +107,7 @@ class Payload:
 def same_weights(a, b):
     first, second = a.state_dict(), b.state_dict()
     return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
+
+
+def channels(*shape, seed=0):
+    return (np.random.default_rng(seed).normal(size=(*shape, 2)) @ [1, 1j]).astype(np.complex64)

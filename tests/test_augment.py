@@ -55,3 +55,17 @@ def test_a_view_leaves_its_sample_alone(augment):
     csi = random_csi(7, 3, 2, 5)
     assert not torch.equal(augment(csi, stream(0)), csi)
     assert torch.equal(csi, random_csi(7, 3, 2, 5))
+
+
+def test_a_timing_shift_keeps_the_gram_matrix_and_meets_its_share():
+    csi = random_csi(400, 6, 2, 5, spread_db=0)
+    view = Augment(None, 0, 0, timing_shift=0.25)(csi, stream(0))
+    assert (view != csi).flatten(1).any(1).float().mean() == pytest.approx(0.25, abs=0.06)
+    assert_close(gram_profile(view), gram_profile(csi), rtol=1e-4, atol=1e-4)
+
+
+def test_the_snr_of_a_whole_sample():
+    csi = random_csi(3, 32, 4, 64)
+    noise = Augment((30, 30), 0, 0, snr_of="sample")(csi, stream(0)) - csi
+    ratio = csi.abs().square().sum((1, 2, 3)) / noise.abs().square().mean((1, 2, 3))
+    assert ratio.tolist() == pytest.approx([1000] * 3, rel=0.05)

@@ -57,7 +57,9 @@ data = DataConfig(system=System(8, 2, num_subcarriers=4), max_train=400, max_tes
 run = brcl.pretrain("run", data=data, train=TrainConfig(steps=2, batch_size=16))
 sets = UserSelection(train_pools=1, test_pools=1, max_steps=2)
 brcl.evaluate(run, config=EvalConfig(["beam", "user_selection"], [1], user_selection=sets))
-brcl.load_encoder("bundled")
+site = open_csi("bundled/site", system=data.system)
+brcl.fit(site, dict(enumerate(site.labels[:20, :2])), train=TrainConfig(2, 16), out="fit")
+brcl.load_encoder("bundled"), brcl.load_predictor("fit")(site[:3])
 """
 
 INTRUDER = """

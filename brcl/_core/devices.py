@@ -43,7 +43,7 @@ def _cuda_fault(index: int | None) -> str | None:
         rank = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0)
         index = rank % max(1, torch.cuda.device_count()) if rank else None
     try:
-        torch.ones(1, device=torch.device("cuda", index)).add_(1).item()
+        torch.ones(1, device="cuda" if index is None else f"cuda:{index}").add_(1).item()
     except (RuntimeError, AssertionError) as error:
         return str(error).strip().splitlines()[0].rstrip(".")
     return None

@@ -59,14 +59,18 @@ def _split(text: str, separator: str) -> Sheet:
 
 
 def _separator(text: str) -> str:
-    """The first of tab, semicolon, bar and comma that splits most rows. A comma may be decimal."""
-    sample = text[: 2**16]
-    for separator in "\t;|,":
-        rows = [row for row in _split(sample, separator).rows if row]
-        if 2 * sum(len(row) > 1 for row in rows) > len(rows):
-            break
+    """What splits the most rows alike. In a tie the comma comes last, since it may be decimal."""
+    sample = re.sub(r'"[^"]*"', "0", text[: 2**16])
+
+    def rows_alike(separator: str) -> int:
+        counts = Counter(line.count(separator) for line in sample.splitlines())
+        return max((rows for count, rows in counts.items() if count), default=0)
+
+    separator = max("\t;|,", key=rows_alike)
+    if 2 * rows_alike(separator) <= sum(bool(line.strip()) for line in sample.splitlines()):
+        separator = ","
     # With a header of one word, commas between digits are the decimal commas of one column.
-    lines = [line.strip() for line in sample.splitlines() if line.strip()]
+    lines = [line.strip() for line in text[: 2**16].splitlines() if line.strip()]
     one_word = (
         bool(lines) and "," not in lines[0] and math.isnan(to_number(lines[0], ".", math.nan))
     )

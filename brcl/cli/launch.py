@@ -14,7 +14,9 @@ import hydra
 import pydantic
 import yaml
 from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -92,10 +94,15 @@ def launch(command: str, module: ModuleType) -> None:
     sys.argv[1:] = as_typed(sys.argv[1:])
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors in place of printing
 
+    errors: Any = nullcontext if os.environ.get("BRCL_TRACEBACK") else _plain_errors
+
     @hydra.main(str(config_folder()), command, version_base="1.3")
     def task(config: DictConfig) -> None:
         values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        module.execute(values)
+        # Hydra would put a line of its own above the message. In a sweep, that names the job.
+        sweeps = HydraConfig.get().mode == RunMode.MULTIRUN
+        with nullcontext() if sweeps else errors():
+            module.execute(values)
 
-    with _terminal_output(), nullcontext() if os.environ.get("BRCL_TRACEBACK") else _plain_errors():
+    with _terminal_output(), errors():
         task()

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 from brcl._core.precision import full_precision
 from brcl._core.seeding import seeded, stream
 from brcl.augment import Augment
-from brcl.data import System, open_csi
+from brcl.data import CSIData, System, open_csi
 from brcl.data.channel.synthesis import synthesize
 from brcl.descriptors import LAMBDA_G, GainStats, beam_response_distance
 from brcl.distributed import gather_batch
@@ -52,8 +53,13 @@ def _error(found: Tensor, expected: Tensor) -> float:
     return ((found.detach().cpu() - expected).norm() / expected.norm()).item()
 
 
+@cache
+def _city() -> CSIData:
+    return open_csi("bundled/munich")
+
+
 def _paths(count: int) -> Tensor:
-    city = open_csi("bundled/munich")
+    city = _city()
     return torch.from_numpy(city.paths(np.linspace(0, len(city) - 1, count).astype(np.int64)))
 
 

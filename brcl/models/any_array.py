@@ -100,40 +100,30 @@ class _Circular(nn.Module):
 
 
 class AngleNetwork(nn.Module):
-    """A residual CNN over angle. The facts decide how far each spectrum is trusted.
-
-    The first output at each angle is a plain blend of the spectra. The loss would smooth all
-    outputs over neighbouring angles, and this one keeps the resolution of a large array.
-    """
+    """A residual CNN over angle. The facts decide how far each spectrum is trusted."""
 
     def __init__(self, dim: int, width: int = 24) -> None:
         super().__init__()
-        if dim % _ANGLES or dim == _ANGLES:
+        if dim % _ANGLES:
             raise BRCLError(
-                f"The any-array model needs a model.dim of 256, 384, 512...; got {dim}."
+                f"The any-array model needs a model.dim that {_ANGLES} divides; got {dim}."
             )
         self.trust = nn.Sequential(
-            nn.Linear(_FACTS, 64), nn.ReLU(), nn.Linear(64, 4 * _SPECTRA + width)
+            nn.Linear(_FACTS, 64), nn.ReLU(), nn.Linear(64, 2 * _SPECTRA + width)
         )
         self.stem = nn.Linear(2 * _SPECTRA, width)
         self.blocks = nn.ModuleList(
             nn.Sequential(nn.ReLU(), _Circular(width, dilation), nn.ReLU(), nn.Linear(width, width))
             for dilation in (1, 3, 9)
         )
-        self.output = nn.Linear(width, dim // _ANGLES - 1, bias=False)
+        self.output = nn.Linear(width, dim // _ANGLES, bias=False)
 
     def forward(self, spectra: Tensor, facts: Tensor) -> Tensor:
-        spectra = spectra.to(self.stem.weight.dtype).transpose(1, 2)
-        trust = self.trust(facts.to(spectra.dtype))[:, None]
-        gate, blend, shift = (
-            trust[..., : 2 * _SPECTRA],
-            trust[..., 2 * _SPECTRA : 4 * _SPECTRA],
-            trust[..., 4 * _SPECTRA :],
-        )
-        x = self.stem(spectra * (2 * gate.sigmoid())) + shift
+        dtype = self.stem.weight.dtype
+        trust = self.trust(facts.to(dtype))[:, None]
+        gate, shift = trust[..., : 2 * _SPECTRA], trust[..., 2 * _SPECTRA :]
+        x = self.stem(spectra.to(dtype).transpose(1, 2) * (2 * gate.sigmoid())) + shift
         for block in self.blocks:
             x = x + block(x)
-        learnt = self.output(x)
-        blended = (spectra * blend.softmax(2)).sum(2, keepdim=True)
-        u = torch.cat([blended, learnt - learnt.mean(1, keepdim=True)], 2)
-        return nn.functional.normalize(u, dim=1).flatten(1)
+        u = self.output(x)
+        return (u - u.mean(1, keepdim=True)).flatten(1)

@@ -109,7 +109,8 @@ class Encoder(nn.Module):
     def described(cls, description: dict[str, Any]) -> "Encoder":
         """An encoder to load weights into. The caller's random state is left alone."""
         with seeded("load"):
-            return cls(**description | {"config": ModelConfig(**description["config"])})
+            network = {key: value for key, value in description.items() if key != "config"}
+            return cls(config=ModelConfig(**description["config"]), **network)
 
     def save(self, path: Path, half: bool = False) -> None:
         """Write a safetensors file that describes itself. ``half`` stores matrices as float16."""

@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from brcl._core.seeding import stream
 
 MAX_ANCHORS = 1024  # with more labels, the kernel is approximated at this many (Nystrom)
-_MAX_CHOOSING = 4096  # labels on which the settings are chosen
 _CHUNK = 4096
 _WIDTHS = (0.25, 0.5, 1.0, 2.0, 4.0)  # the standardised features have a total variance of 1
 _GAIN_WEIGHTS = (0.0, 0.3, 1.0, 3.0)
@@ -69,9 +68,9 @@ def _standardisation(features: Tensor) -> tuple[Tensor, Tensor]:
     return mean, torch.cat([scale, torch.where(gain > 1e-4, 1 / gain, 0)])
 
 
-def _basis(anchors: Tensor, width: float) -> tuple[Tensor, Tensor]:
+def _basis(distances: Tensor, width: float) -> tuple[Tensor, Tensor]:
     """The eigenvalues and eigenvectors of the anchors' kernel, less those lost in rounding."""
-    values, vectors = torch.linalg.eigh(_kernel(_distances(anchors, anchors), width))
+    values, vectors = torch.linalg.eigh(_kernel(distances, width))
     kept = values > 1e-11 * values[-1]
     return values[kept], vectors[:, kept]
 
@@ -124,19 +123,12 @@ def _weighted(x: Tensor, gain_weight: float) -> Tensor:
 def _choose(x: Tensor, y: Tensor, groups: np.ndarray, classes: bool) -> Choice:
     """Search the weight of the gain and the width in turn, with every penalty for each."""
     blocks, tried = _blocks(groups), {}
+    by_features, by_gain = _distances(x[:, :-1], x[:, :-1]), x[:, -1:] - x[:, -1]
 
     def best(width: float, gain_weight: float) -> Choice:
         if (width, gain_weight) not in tried:
-            points = _weighted(x, gain_weight)
-            reach = width * math.hypot(1, gain_weight)
-            values, vectors = _basis(points[:MAX_ANCHORS], reach)
-            if len(x) > MAX_ANCHORS:
-                mapped = _kernel(_distances(points, points[:MAX_ANCHORS]), reach) @ (
-                    vectors / values.sqrt()
-                )
-                values, rotation = torch.linalg.eigh(mapped.T @ mapped)
-                values = values.clamp_min(1e-12)
-                vectors = mapped @ (rotation / values.sqrt())
+            distances = torch.hypot(by_features, gain_weight * by_gain)
+            values, vectors = _basis(distances, width * math.hypot(1, gain_weight))
             errors = (
                 e.norm(dim=1) ** (1 + classes) for e in _left_out_errors(values, vectors, y, blocks)
             )
@@ -160,7 +152,8 @@ def fit_head(
 ) -> KernelHead:
     """Fit a head. Every setting is chosen on these rows, by leaving out one group at a time.
 
-    Time and memory are linear in the number of rows, once that is above ``MAX_ANCHORS``.
+    Above ``MAX_ANCHORS`` rows, that many choose the settings and all are fitted, so time and
+    memory are linear in the number of rows.
 
     Args:
         features: ``(labels, dim)``, with the log gain last.
@@ -170,14 +163,14 @@ def fit_head(
         seed: draws the anchors.
     """
     (mean, scale), offset = _standardisation(features), y.mean(0)
-    some = torch.randperm(len(y), generator=stream(seed, "anchors"))[:_MAX_CHOOSING]
+    some = torch.randperm(len(y), generator=stream(seed, "anchors"))[:MAX_ANCHORS]
     x = (features[some] - mean) * scale
     choice = _choose(x, y[some] - offset, groups[some.numpy()], classes)
     scale = _weighted(scale[None], choice.gain_weight)[0]
-    anchors = _weighted(x[:MAX_ANCHORS], choice.gain_weight)
+    anchors = _weighted(x, choice.gain_weight)
     width = choice.width * math.hypot(1, choice.gain_weight)
 
-    values, vectors = _basis(anchors, width)
+    values, vectors = _basis(_distances(anchors, anchors), width)
     whiten = vectors / values.sqrt()
     moments = choice.penalty * torch.eye(len(values), dtype=torch.float64)
     sums = y.new_zeros(len(values), y.shape[1])

@@ -23,7 +23,10 @@ from brcl.data.sources import array_files, is_store
 from brcl.data.stores.store import open_store
 from brcl.predictors.label_sheets import LabelSheet
 
-_IN_SCENARIOS = {"position": (slice(0, 3), ["x", "y", "z"]), "los": (3, ["los"])}
+_IN_SCENARIOS: dict[str, tuple[slice | int, list[str]]] = {
+    "position": (slice(0, 3), ["x", "y", "z"]),
+    "los": (3, ["los"]),
+}
 
 
 class Columns(NamedTuple):
@@ -126,7 +129,7 @@ def _in_data(word: str, data: CSIData) -> Columns | None:
             f"name, set labels=FILE labels_key={word}."
         )
     if word == "los":
-        return Columns(np.where(np.isnan(values), None, values == 1), names)
+        return Columns(np.where(np.isnan(values), None, values == 1), names)  # type: ignore[call-overload]
     return Columns(np.array(values), names)
 
 
@@ -155,7 +158,9 @@ def _in_memory(source: Any, key: Names, count: int, what: str) -> Columns:
             raise BRCLError(
                 f"The rows of the {what} differ in shape: {sorted(shapes)}. Make them alike."
             )
-        source = np.array([np.broadcast_to(row, next(iter(shapes), ())) for row in rows], object)
+        source = np.empty((len(rows), *next(iter(shapes), ())), object)
+        for i, row in enumerate(rows):
+            source[i] = row if row.ndim else row.item()
     values = as_numpy(source) if isinstance(source, Tensor) else np.asanyarray(source)
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(values), None, values.data)  # type: ignore[call-overload]

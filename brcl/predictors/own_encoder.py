@@ -25,7 +25,7 @@ from brcl.training.pretraining import pretrain
 logger = logging.getLogger(__name__)
 
 ENOUGH_UNLABELLED = 256
-_STEPS, _BATCH = 500, 128
+_STEPS, _FEWEST_STEPS, _BATCH = 500, 50, 128
 
 
 def sparser_domain(data: CSIData) -> ModelConfig:
@@ -48,7 +48,7 @@ def sparser_domain(data: CSIData) -> ModelConfig:
 
 def default_budget(data: CSIData) -> TrainConfig:
     """About two minutes on two cores: large samples get fewer steps."""
-    steps = max(50, round(_STEPS / (1 + math.prod(data.shape) / 2**14)))
+    steps = max(_FEWEST_STEPS, round(_STEPS / (1 + math.prod(data.shape) / 2**14)))
     return TrainConfig(steps, _BATCH, log_every=20, validate_every=steps)
 
 

@@ -14,7 +14,7 @@ from brcl.data.channel.base import CSIData, Device
 from brcl.data.channel.beams import all_gain_ratios
 from brcl.tasks.base import Examples, Labels, Score, Task
 
-_CHUNK = 2**16  # rows whose logits exist at once
+_CPU_CHUNK, _DEVICE_CHUNK = 2**11, 2**16  # rows whose logits exist at once
 
 
 @in_full_precision
@@ -24,7 +24,7 @@ def fit_logistic(layer: nn.Linear, x: Tensor, y: Tensor, l2: float, max_iteratio
     The search runs in coordinates that whiten ``x``. That leaves the optimum where it is, and
     reaches it in far fewer iterations when features are correlated.
     """
-    count = len(x)
+    count, chunk = len(x), _CPU_CHUNK if x.is_cpu else _DEVICE_CHUNK
     x = nn.functional.pad(x, (0, 1), value=1.0)
     values, vectors = torch.linalg.eigh((x.T @ x).double() / count)
     whiten = (vectors * (values.clamp_min(0) / 50 + l2 / count).rsqrt()).to(x.dtype)
@@ -33,7 +33,7 @@ def fit_logistic(layer: nn.Linear, x: Tensor, y: Tensor, l2: float, max_iteratio
 
     def objective() -> float:
         loss, gradient = (penalty * v.square()).sum().item() / 2, penalty * v
-        for rows, labels in zip(x.split(_CHUNK), y[:, None].split(_CHUNK), strict=True):
+        for rows, labels in zip(x.split(chunk), y[:, None].split(chunk), strict=True):
             log_p = (rows @ v).log_softmax(1)
             loss -= log_p.gather(1, labels).double().sum().item() / count
             # The clamp keeps denormal numbers, which are slow on a CPU, out of the product.

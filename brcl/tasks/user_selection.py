@@ -160,7 +160,8 @@ class UserSelection(Task):
         overlap = self._label_pools(examples.inputs, examples.members, device, False)[
             "pair_overlap"
         ]
-        second = torch.triu_indices(*[examples.members.shape[1]] * 2, offset=1)[1]
+        users = examples.members.shape[1]
+        second = torch.triu_indices(users, users, offset=1)[1]
         return -torch.stack([overlap[:, second < k].sum(1) for k in self.group_sizes], 1)[..., None]
 
     def scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:

@@ -101,5 +101,8 @@ def alone_on(device: torch.device, train: TrainConfig) -> Fabric:
     """A Fabric for this process alone, whatever others there are."""
     devices = [device.index or 0] if device.type == "cuda" else 1
     return Fabric(
-        device.type, devices=devices, precision=train.precision, plugins=[LightningEnvironment()]
+        accelerator=device.type,
+        devices=devices,
+        precision=train.precision,
+        plugins=[LightningEnvironment()],
     )

@@ -118,17 +118,41 @@ def test_dbrcc_objective(splits):
     case.check(reference.charting(case.encoder(case.csi), case.d_br.sqrt()))
 
 
-@each_method
-def test_it_learns_what_carries_over_to_new_samples(name, splits):
-    method, unseen = build(name, splits), splits.test[0][:64]
-    batches = Batches(splits, SMALL_DATA, Augment(), 32, seed=0)
-    steps = 120 if method.architecture == "transformer" else 30
+def trained_loss(name, splits, blind):
+    """The loss on new samples after a short run. A blind encoder reads noise in their place."""
+    method, unseen = build(name, splits), splits.test[0][:128]
+    generator = stream("blind")
+
+    def noise(_, inputs):
+        return tuple(torch.randn(x.shape, generator=generator) for x in inputs)
+
+    if blind:
+        backbone = method.encoder.backbone
+        (
+            backbone.embed if method.architecture == "transformer" else backbone
+        ).register_forward_pre_hook(noise)
+    steps = 150 if method.architecture == "transformer" else 60
     train = replace(SMALL_TRAIN, steps=steps, learning_rate=1e-3)
-    before = method(Batch(unseen, stream(0), Augment()))["loss"].item()
+    batches = Batches(splits, SMALL_DATA, Augment(), 32, seed=0)
     trainer = Trainer(Fabric(accelerator="cpu"), method, batches, train)
     for step in range(steps):
         trainer.step(step)
-    assert method(Batch(unseen, stream(0), Augment()))["loss"].item() < 0.9 * before
+    return method(Batch(unseen, stream(0), Augment()))["loss"].item()
+
+
+@each_method
+def test_it_learns_what_an_encoder_blind_to_its_input_cannot(name, splits):
+    assert trained_loss(name, splits, blind=False) < 0.9 * trained_loss(name, splits, blind=True)
+
+
+def test_the_gain_alone_does_not_find_the_positive_of_contrawimae(splits):
+    def found(**settings):
+        method, gains = build("contrawimae", splits, **settings), []
+        method.network.embed.register_forward_pre_hook(lambda _, x: gains.append(x[0][:, 0, -1:]))
+        method(Batch(splits.train[:64], stream(0), Augment()))
+        return (torch.cdist(*gains).argmin(1) == torch.arange(64)).float().mean()
+
+    assert found() < 0.15 < 0.5 < found(gain_jitter=0)
 
 
 def one_step(name, splits, device, dtype=None):

@@ -110,3 +110,13 @@ def test_an_experiment_is_read_and_goes_on(expected):
         first = new[new.seed == 0][old.columns].sort_values(list(old.columns), ignore_index=True)
         pd.testing.assert_frame_equal(first, old.sort_values(list(old.columns), ignore_index=True))
     assert set(load_tables("experiment").results.seed) == {0, 1}
+
+
+def test_a_run_on_a_file_finds_it_after_the_move(expected):
+    assert (
+        brcl.evaluate("transformer", config=EvalConfig(["beam"], [1], [])).test_set[0] == "held_out"
+    )
+    data = DataConfig(["h.npy"], layout="sample,subcarrier,rx,tx")
+    assert brcl.pretrain(
+        "transformer", "mae", **settings_of("transformer") | {"data": data}
+    ).finished

@@ -18,7 +18,7 @@ from brcl.tasks.predictor import Features, probe
 from brcl.tasks.results import read_results
 from tests.samples import SMALL_DATA, SMALL_EVAL, SMALL_TRAIN, random_csi, same_weights
 
-HEADER = "method,variant,protocol,test_set,task,seed,label_fraction,setting,metric,value"
+HEADER = "method,variant,protocol,test_set,task,seed,label_fraction,setting,metric,value,snr_db"
 
 
 class BeamPowers(nn.Module):

@@ -84,7 +84,7 @@ def _remedy(folder: Path) -> str:
 
 def folder_scenario(folder: Path, choice: Choice) -> Scenario:
     """The scenario in ``folder``, or an error that says what the folder holds in its place."""
-    if inner := _inner_scenario(folder):
+    if (inner := _inner_scenario(folder)) and not holds_arrays(inner):
         read = next(read for mark, read in SCENARIO_READERS.items() if any(inner.glob(mark)))
         return read(inner, folder.resolve().name, choice)
     names = [path.name for path in _entries(folder)]

@@ -1,0 +1,90 @@
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import brcl
+from brcl.beamforming import delay_bin_gains, dft_codebook, gain_ratios
+from brcl.data import load_splits, open_csi
+from brcl.data.channel.noise import Noisy
+from brcl.models import ModelConfig
+from brcl.tasks.benchmark import Benchmark
+from brcl.tasks.results import read_results
+from tests.samples import SMALL_DATA, SMALL_EVAL, random_csi
+
+
+def test_the_snr_is_that_of_an_entry_and_noise_belongs_to_its_sample():
+    csi = 1e-9 * random_csi(5, 32, 4, 64, spread_db=60)
+    noisy = Noisy(open_csi(csi), -7, "key")
+    noise = (noisy[:] - csi).flatten(1).to(torch.complex128)
+    assert (
+        20 * (csi.flatten(1).to(noise).norm(dim=1) / noise.norm(dim=1)).log10()
+    ).tolist() == pytest.approx([-7] * 5, abs=0.2)
+    assert torch.equal(noisy[[3, 1]], noisy[:][[3, 1]])
+    assert torch.corrcoef(noise.real).fill_diagonal_(0).abs().max() < 0.05
+
+
+class Recorder(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.seen = set()
+
+    def forward(self, csi):
+        self.seen |= set(csi[:, 0, 0, 0].tolist())
+        return gain_ratios(csi, dft_codebook(8))
+
+
+def test_every_method_sees_the_same_noise_and_never_the_clean_csi():
+    clean, first, second = Recorder(), Recorder(), Recorder()
+    for encoder, snr_db in ((clean, None), (first, [0]), (second, [0])):
+        brcl.evaluate(encoder, SMALL_DATA, replace(SMALL_EVAL, controls=[], snr_db=snr_db))
+    assert first.seen == second.seen
+    assert not first.seen & clean.seen
+
+
+def test_controls_read_the_noise_and_are_scored_on_the_clean_channel():
+    config = replace(SMALL_EVAL, label_fractions=[1], snr_db=[None, -40])
+    benchmark = Benchmark(load_splits(SMALL_DATA), config, 0)
+    for name, metric in {
+        "sweep": "gain_ratio",
+        "delay_bin": "gain_ratio",
+        "beam_powers": "gain_ratio",
+        "overlap": "spearman",
+        "hold_last": "rate_ratio",
+    }.items():
+        rows = benchmark.control(name, ModelConfig()).query(f"metric == {metric!r}")
+        assert rows[rows.snr_db.isna()].value.min() > 0.9
+        assert rows[rows.snr_db == -40].value.max() < 0.55
+
+
+def test_the_delay_bin_rule_finds_a_path_that_the_sweep_loses():
+    delay = torch.exp(-2j * torch.pi * 2.3 * torch.arange(64) / 64)
+    csi = (delay[:, None, None] * dft_codebook(16)[:, 5].conj()).expand(200, -1, 1, -1)
+    noisy, codebook = Noisy(open_csi(csi), -17, 0)[:], dft_codebook(16)
+    sweep, rule = (
+        (f(noisy, codebook).argmax(1) == 5).float().mean() for f in (gain_ratios, delay_bin_gains)
+    )
+    assert sweep < 0.8 < 0.95 < rule
+
+
+@pytest.mark.parametrize("architecture", ["transformer", "any_array"])
+def test_an_untrained_control_is_the_network_that_it_names(architecture):
+    benchmark = Benchmark(load_splits(SMALL_DATA), replace(SMALL_EVAL, tasks="beam"), 0)
+    encoder = benchmark.untrained(ModelConfig(any_array=architecture == "any_array"), "transformer")
+    assert encoder.architecture == architecture
+    found = benchmark.control(f"untrained_{architecture}", ModelConfig()).value
+    assert np.allclose(found, benchmark.score(encoder, "plain").value, atol=0.01)
+
+
+def test_the_command_records_and_draws_the_snr(command, small_run):
+    probe = ["linear_probe", f"run={small_run.folder}", "label_fractions=[1]", "out=."]
+    command(*probe)
+    assert "beam in san_francisco at -10 dB" in command(*probe, "snr_db=[-10,0]").out
+    levels = (
+        read_results(".").fillna({"snr_db": np.inf}).groupby("method").snr_db.agg(set).to_dict()
+    )
+    noisy = {name: {-10, 0} for name in ("beam_powers", "sweep", "delay_bin")}
+    assert levels == noisy | {name: {-10, 0, np.inf} for name in ("brcl", "untrained")}
+    assert Path("beam_snr.png").is_file()
