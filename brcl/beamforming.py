@@ -114,14 +114,9 @@ def rzf_sum_rate(correlations: Tensor, snr_db: float) -> Tensor:
     power = 10 ** (snr_db / 10) / users
     identity = torch.eye(users, device=correlations.device)
     inverse = torch.linalg.inv(correlations + identity / power)
-    # [k, l] is what user k receives of user l's column: correlations @ inverse, which equals
-    # I - inverse / power. Only the diagonal is multiplied out, since there the two terms cancel.
-    response = inverse * (-1 / power)
-    response.diagonal(dim1=-2, dim2=-1).copy_((correlations * inverse.mT).sum(-1))
+    response = correlations @ inverse  # [k, l]: what user k receives of user l's column
     column_power = (inverse.conj() * response).real.sum(-2, keepdim=True)
-    received = (
-        power * (response.real.square() + response.imag.square()) / column_power.clamp_min(1e-30)
-    )
+    received = power * as_real(response).square().sum(-1) / column_power.clamp_min(1e-30)
     signal = received.diagonal(dim1=-2, dim2=-1)
     interference = (received * (1 - identity)).sum(-1)
     return torch.log2(1 + signal / (1 + interference)).sum(-1).mean(-1)

@@ -33,7 +33,9 @@ def measure(rows):
         count, *rest = torch.empty(*size).shape
         return rand(count // len(csi), 12, *rest, **kwargs)[:, rows].flatten(0, 1)
 
-    def normal(copies, _, *rest, randn=torch.randn, **kwargs):
+    def normal(copies, _=None, *rest, randn=torch.randn, **kwargs):
+        if not rest:  # one number for each sample
+            return randn(12, 1, **kwargs)[rows]
         return randn(copies, 12, *rest, **kwargs)[:, rows]
 
     cached = Batch(csi, stream(0), Augment(), lambda: describe(csi))

@@ -81,7 +81,8 @@ def describe_device(device: torch.device) -> str:
     """``cpu (2 threads)``, or a CUDA device with its name."""
     if device.type == "cuda":
         return f"{device} ({torch.cuda.get_device_name(device)})"
-    return f"{device} ({torch.get_num_threads()} threads)"
+    threads = torch.get_num_threads()
+    return f"{device} ({threads} thread{'s' * (threads > 1)})"
 
 
 def announce_device(name: str | torch.device = "auto") -> torch.device:

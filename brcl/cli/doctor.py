@@ -90,9 +90,7 @@ def execute(config: dict[str, Any]) -> None:
     fabric, failed = make_fabric(train), []
     with launched(fabric, train):
         logger.info(", ".join(f"{name} {version}" for name, version in package_versions().items()))
-        logger.info(
-            "Device: %s, in each of %d processes", describe_device(fabric.device), fabric.world_size
-        )
+        logger.info("Device: %s. Processes: %d", describe_device(fabric.device), fabric.world_size)
         for check in _checks(fabric, train.compile):
             errors = fabric.all_gather(torch.tensor(check.error, device=fabric.device))
             worst = check._replace(error=torch.as_tensor(errors).max().item())

@@ -1,6 +1,7 @@
 """``brcl fit``."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from brcl._core.errors import BRCLError
@@ -12,6 +13,7 @@ from brcl.data.config import Names
 from brcl.predictors import fit
 from brcl.predictors.labels import Kind
 from brcl.predictors.own_encoder import default_budget
+from brcl.runs.folder import MANIFEST, open_run
 
 
 @settings
@@ -54,13 +56,16 @@ def execute(config: dict[str, Any]) -> None:
         )
     if options.run and options.encoder:
         raise BRCLError("run and encoder mean the same. Give one of them.")
-    data = open_csi(source, system=options.own_system)
+    encoder, system = options.encoder or options.run, options.own_system
+    if encoder and not system and Path(encoder, MANIFEST).expanduser().is_file():
+        system = open_run(encoder).recorded_data.system  # as in embed
+    data = open_csi(source, system=system)
     out = folder_from(options.out or f"runs/{data.name}-fit")
     budget = {key: value for key, value in vars(options.train).items() if value is not None}
     fit(
         data,
         options.labels or source.path,
-        encoder=options.encoder or options.run,
+        encoder=encoder,
         groups=options.groups,
         kind=options.kind,
         out=out,

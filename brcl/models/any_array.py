@@ -17,15 +17,30 @@ _ANGLES = 128
 _SPECTRA, _FACTS = 6, 10
 _EARLY = 4  # half-bins of delay from 0 on, in which the paths of a synchronised link mostly lie
 _SHARPEST = 12.0
-_CPU_CELLS, _DEVICE_CELLS = 2**19, 2**26
+_CPU_CELLS, _DEVICE_CELLS = 2**20, 2**26
 
 
-def _spectra(x: Tensor) -> Tensor:
-    """``(N, 6, angles)`` from parts of unit mean power, so that noise alone would give 1."""
-    _, num_subcarriers, num_rx, _, _ = x.shape
-    x = dft(x, 1, 2 * num_subcarriers if num_subcarriers > 1 else 1, inverse=True)
-    cells = power_of(dft(dft(x, 2), 3, _ANGLES))  # (N, delay, rx beam, angle)
-    early = power_of(dft(dft(x[:, :_EARLY], 2, 2 * num_rx if num_rx > 1 else 1), 3, _ANGLES))
+def _refined(spectra: Tensor) -> Tensor:
+    """Twice as many angles, by trigonometric interpolation. For a beam's power that is exact."""
+    count = spectra.shape[-1]
+    place = torch.arange(count, device=spectra.device)
+    apart = (place + 0.5 - place[:, None]) * (math.pi / count)
+    between = spectra @ (torch.sin(count * apart) / (count * torch.tan(apart)))
+    return torch.stack([spectra, between], -1).flatten(-2)
+
+
+def _spectra(parts: Tensor) -> Tensor:
+    """``(N, 6, angles)`` at unit mean power for an entry, so that noise alone would give 1.
+
+    For a small array, every other angle says all, and only those are given.
+    """
+    _, num_subcarriers, num_rx, num_tx, _ = parts.shape
+    angles = _ANGLES // 2 if 4 * num_tx <= _ANGLES else _ANGLES
+    x, factor, _ = split_parts(parts, 1)
+    scale = math.sqrt(num_subcarriers * num_rx * num_tx) * factor[:, None, None, None, None]
+    x = dft((x * scale).float(), 1, 2 * num_subcarriers if num_subcarriers > 1 else 1, inverse=True)
+    cells = power_of(dft(dft(x, 2), 3, angles))  # (N, delay, rx beam, angle)
+    early = power_of(dft(dft(x[:, :_EARLY], 2, 2 * num_rx if num_rx > 1 else 1), 3, angles))
     bins = cells.mean(2)
     spectra = [
         bins.mean(1),  # the power of each beam
@@ -65,14 +80,12 @@ class AngularSpectra(nn.Module):
         shape = Shape(*parts.shape[1:4])
         self.check_shape(shape)
         with full_precision(parts.device):
-            x, factor, _ = split_parts(parts, 1)
-            x = (x * (math.sqrt(math.prod(shape)) * factor)[:, None, None, None, None]).float()
-            if torch.compiler.is_compiling():
-                spectra = _spectra(x)
-            else:
-                most = _CPU_CELLS if x.is_cpu else _DEVICE_CELLS
-                size = max(1, most // (2 * shape.num_subcarriers * shape.num_rx * _ANGLES))
-                spectra = torch.cat([_spectra(some) for some in x.split(size)])
+            most = _CPU_CELLS if parts.is_cpu else _DEVICE_CELLS
+            size = max(1, most // (2 * shape.num_subcarriers * shape.num_rx * _ANGLES))
+            chunks = [parts] if torch.compiler.is_compiling() else parts.split(size)
+            spectra = torch.cat([_spectra(some) for some in chunks])
+            if spectra.shape[2] < _ANGLES:
+                spectra = _refined(spectra)
             peak = spectra.amax(2, keepdim=True).clamp_min(1e-3)
             floor = spectra.amin(2, keepdim=True)
             height = (spectra - floor) / (peak - floor + 0.01 * peak)
@@ -89,14 +102,15 @@ class AngularSpectra(nn.Module):
 
 
 class _Circular(nn.Module):
-    """A convolution of ``(N, angles, width)`` around the circle, as one matrix product."""
+    """A convolution of ``(N, angles, width)`` around the circle, with three taps."""
 
     def __init__(self, width: int, dilation: int) -> None:
         super().__init__()
-        self.linear, self.dilation = nn.Linear(3 * width, width), dilation
+        self.taps, self.dilation = nn.Conv2d(width, width, (1, 3), dilation=(1, dilation)), dilation
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.linear(torch.cat([x.roll(self.dilation, 1), x, x.roll(-self.dilation, 1)], 2))
+        ring = torch.cat([x[:, -self.dilation :], x, x[:, : self.dilation]], 1)
+        return self.taps(ring[:, None].permute(0, 3, 1, 2))[:, :, 0].transpose(1, 2)
 
 
 class AngleNetwork(nn.Module):
@@ -113,7 +127,12 @@ class AngleNetwork(nn.Module):
         )
         self.stem = nn.Linear(2 * _SPECTRA, width)
         self.blocks = nn.ModuleList(
-            nn.Sequential(nn.ReLU(), _Circular(width, dilation), nn.ReLU(), nn.Linear(width, width))
+            nn.Sequential(
+                nn.ReLU(),
+                _Circular(width, dilation),
+                nn.ReLU(inplace=True),
+                nn.Linear(width, width),
+            )
             for dilation in (1, 3, 9)
         )
         self.output = nn.Linear(width, dim // _ANGLES, bias=False)

@@ -66,6 +66,8 @@ def export_model(
     facts["input"] = ["N", *shape, 2]
 
     wrapped = _RealInput(copy.deepcopy(model).cpu().requires_grad_()).eval()
+    for weight in wrapped.parameters():
+        weight.data = weight.data.contiguous()  # an archive stores no other order whole
     example = torch.randn(3, *shape, 2, generator=stream("export"))
     with torch.enable_grad():  # without gradients, a transformer takes a path that only torch has
         wrapped(example)  # a shape that does not fit is refused in plain words

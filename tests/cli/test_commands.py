@@ -1,3 +1,4 @@
+import importlib
 import json
 import sys
 from pathlib import Path
@@ -141,9 +142,9 @@ def test_bad_input_gets_a_message_and_writes_nothing(command, name, override, me
 
 @pytest.mark.parametrize("name", cli.COMMANDS)
 def test_help_lists_the_keys(command, name):
-    assert (
-        "source:" if name in ("inspect", "embed", "fit", "predict") else "store_dir:"
-    ) in command(name, "--help").out
+    options = importlib.import_module(f"brcl.cli.{name}").DEFAULTS
+    shown = command(name, "--help").out
+    assert [key for key in options if f"\n{key}:" not in shown] == []
 
 
 def test_an_unknown_command_lists_the_known_ones(monkeypatch):

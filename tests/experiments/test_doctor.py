@@ -18,7 +18,7 @@ def test_it_passes_across_two_processes(tmp_path):
     out = subprocess.check_output(call, cwd=tmp_path, text=True, timeout=200)
     assert (out.count("ok  "), out.count("All checks passed")) == (12, 1)
     assert f"torch {torch.__version__}" in out
-    assert "in each of 2 processes" in out
+    assert "Processes: 2" in out
 
 
 def wrong_value(function):

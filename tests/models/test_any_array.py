@@ -130,3 +130,12 @@ def test_random_systems_follow_from_the_seed_and_need_this_model(tmp_path):
         brcl.pretrain(tmp_path / "cnn", **recipe)
     with pytest.raises(BRCLError, match="AE needs a network for one shape"):
         brcl.pretrain(tmp_path / "ae", "ae", model=MODEL, **recipe)
+
+
+@pytest.mark.parametrize("num_tx", [5, 32, 33, 128])
+def test_the_first_spectrum_is_the_power_of_each_beam(encoder, num_tx):
+    csi = random_csi(2, 3, 2, num_tx)
+    power = torch.fft.fft(csi, 128).abs().square().sum((1, 2))
+    low, high = power.aminmax(dim=1, keepdim=True)
+    expected = (power - low) / (1.01 * high - low)
+    torch.testing.assert_close(encoder.transform(csi)[0][:, 0], expected, rtol=0, atol=1e-4)

@@ -230,3 +230,12 @@ def test_the_command_goes_on_from_the_shipped_weights(command, room):
     csi = torch.from_numpy(room.csi[:9])
     tuned, shipped = open_run("run").encoder()(csi), brcl.load_encoder("bundled/any_array")(csi)
     assert 0 < (tuned - shipped).norm() < 0.5 * shipped.norm()
+
+
+def test_a_scenario_is_read_in_the_system_of_the_run(command, small_run):
+    Path("some.csv").write_text("index,depth\n" + "".join(f"{i},{i}.5\n" for i in range(6)))
+    assert not command(
+        "fit", "source=bundled/site", "labels=some.csv", f"run={small_run.folder}"
+    ).error
+    assert not command("predict", "run=runs/site-fit", "source=bundled/munich").error
+    assert list(pd.read_csv("munich_predictions.csv")) == ["index", "station", "user", "depth"]

@@ -84,9 +84,10 @@ def write_sources():
 
 def write_formats():
     """Fill the working directory."""
+    from brcl.data.cache import DescriptorCache
+
     from brcl.augment import Augment
     from brcl.data import DataConfig, System, load_splits
-    from brcl.data.cache import DescriptorCache
     from brcl.experiments import Experiment, collect, reproduce
     from brcl.tasks import EvalConfig
     from brcl.training import TrainConfig
@@ -175,8 +176,9 @@ def imported_names():
 
 
 def surface():
-    from brcl.cli import COMMANDS
     from brcl.settings import flatten
+
+    from brcl.cli import COMMANDS
 
     names = {}
     for name in imported_names():

@@ -1,5 +1,6 @@
 """Dense CSI in one file or in many, each of which may hold many cells."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -137,18 +138,25 @@ class FileData(ArrayData):
     ) -> None:
         self.root, self.names = root, names
         how = key, ",".join(split_names(layout)), len(names) > 1
-        first = _File(root / names[0], *how, warn=True)
-        assert first.shape
         self.starts = np.zeros(len(names) + 1, np.int64)
-        for i in tqdm(range(len(names)), f"listing {name}", leave=False, disable=None, delay=1):
-            file = _File(root / names[i], *how) if i else first
-            if file.shape != first.shape:
-                raise BRCLError(
-                    f"{file.path} has the shape {file.stored_shape}, and {first.path.name} has "
-                    f"{first.stored_shape}, so their samples differ. Move the odd one away, or "
-                    f"name the others by a glob such as {root}/{names[i][:2]}*{file.path.suffix}."
-                )
-            self.starts[i + 1] = self.starts[i] + file.starts[-1]
+        try:
+            first = _File(root / names[0], *how, warn=True)
+            assert first.shape
+            for i in tqdm(range(len(names)), f"listing {name}", leave=False, disable=None, delay=1):
+                file = _File(root / names[i], *how) if i else first
+                if file.shape != first.shape:
+                    raise BRCLError(
+                        f"{file.path} has the shape {file.stored_shape}, and {first.path.name} has "
+                        f"{first.stored_shape}, so their samples differ."
+                    )
+                self.starts[i + 1] = self.starts[i] + file.starts[-1]
+        except BRCLError as error:
+            if len(names) == 1 or not how[1]:
+                raise
+            usual = re.sub(r"\d.*(?=\.)", "*", names[len(names) // 2])
+            raise BRCLError(
+                f"{error} To leave a file out, name a glob such as {root / usual}."
+            ) from error
         read = partial(_gather, self.starts, first.shape, _OpenFile(root, names, how, first).read)
         super().__init__(name, int(self.starts[-1]), first.shape, read, tx_rows)
         self.fetch(np.zeros(1, np.int64))  # a file that was cut short is refused now

@@ -223,6 +223,12 @@ def test_a_file_of_another_shape_is_named(campaign):
         open_csi(campaign([H[0], H[1], H[2, :4]]), layout="subcarrier,rx,tx")
 
 
+def test_an_array_that_is_no_sample_is_named_with_a_glob_that_leaves_it_out(campaign):
+    np.save((folder := campaign(H)) / "positions.npy", np.zeros((12, 2)))
+    with pytest.raises(BRCLError, match=r"positions.npy.*a glob such as .*/shot_\*.npy"):
+        open_csi(folder, layout="subcarrier,rx,tx")
+
+
 def test_a_new_or_changed_file_gets_a_new_store(campaign):
     config = DataConfig([folder := campaign(H)], layout="subcarrier,rx,tx")
     assert len(load_splits(config).train_stores[0].data) == 12
