@@ -1,7 +1,8 @@
 """Choose each method's learning rate for ``experiment=study``, with one budget for all.
 
 Each trial sees 12,800 samples. Its score is the beam gain ratio on validation links with 10% of
-the labels. The test city is never scored. Finished trials are kept, so the script resumes.
+the labels. The test city is never scored. While the highest rate is the best, five times that rate
+is tried too. Finished trials are kept, so the script resumes.
 
 Usage: python benchmarks/learning_rates.py [METHOD...]
 """
@@ -42,7 +43,9 @@ def main(methods: list[str]) -> None:
         return score
 
     for method in methods:
-        best = max(RATES, key=lambda rate: trial(method, rate))
+        scores = {rate: trial(method, rate) for rate in RATES}
+        while (best := max(scores, key=scores.__getitem__)) == max(scores):
+            scores[5 * best] = trial(method, 5 * best)
         if method == "simclr":  # does it too find its positive by the gain?
             trial(method, best, gain_jitter=1.0)
 

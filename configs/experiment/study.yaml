@@ -3,6 +3,12 @@ name: study
 seeds: [0, 1, 2]
 ablation_values: [0.1, 0.9]
 beam_snr_db: [-20, -10, 0]
+# From benchmarks/learning_rates.py, on validation links.
+learning_rates:
+  {brcl: 0.0015, ae_brcl: 0.0015, ae: 0.0015, mae: 0.0015, contrawimae: 0.0015, simclr: 0.0015,
+   gramcc: 0.0075, dbrcc: 0.0075}
+method_settings:
+  simclr: {gain_jitter: 1.0}
 data:
   max_train: 16000
   max_test: 4000
