@@ -157,6 +157,8 @@ def simulated_gpu():
     with pytest.MonkeyPatch.context() as patch:
         for name, answer in answers.items():
             patch.setattr(torch.cuda, name, lambda *_, answer=answer, **__: answer)
+        # A CUDA build of torch would ask the real driver, in each step of the optimiser.
+        patch.setattr(torch.accelerator, "current_accelerator", lambda *_, **__: None)
         patch.setattr(torch, "Generator", _Generator)
         patch.setattr(torch.Tensor, "pin_memory", _pin)
         patch.setattr(torch.backends.cudnn, "is_acceptable", lambda _: False)

@@ -15,6 +15,7 @@ from brcl._core.errors import BRCLError
 from brcl._core.settings import Count, settings
 from brcl.cli.launch import config_folder
 from brcl.cli.options import defaults_of, parse
+from brcl.distributed import gather_batch
 from brcl.experiments import Experiment
 from brcl.experiments.cost import training_hours, training_speeds
 from brcl.experiments.doctor import PRECISIONS, Check, physics_checks, training_checks
@@ -92,8 +93,8 @@ def execute(config: dict[str, Any]) -> None:
         logger.info(", ".join(f"{name} {version}" for name, version in package_versions().items()))
         logger.info("Device: %s. Processes: %d", describe_device(fabric.device), fabric.world_size)
         for check in _checks(fabric, train.compile):
-            errors = fabric.all_gather(torch.tensor(check.error, device=fabric.device))
-            worst = check._replace(error=torch.as_tensor(errors).max().item())
+            errors = gather_batch(torch.tensor([check.error], device=fabric.device))
+            worst = check._replace(error=errors.max().item())
             logger.info("%s", worst)
             failed += [] if worst.passed else [check.name]
         if failed:

@@ -60,7 +60,8 @@ class Survey:
     def __str__(self) -> str:
         lines = [f"{self.data.name}: {len(self.data):,} samples of {self.data.shape}"]
         if self.data.system:
-            lines[0] += f", from {len(np.unique(self.data.stations))} base stations"
+            count = len(np.unique(self.data.stations))
+            lines[0] += f", from {count} base station{'s' * (count > 1)}"
         if (usable := self.gain_db[np.isfinite(self.gain_db)]).size:
             low, p10, median, p90, high = np.percentile(usable, [0, 10, 50, 90, 100])
             lines.append(

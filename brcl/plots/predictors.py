@@ -87,6 +87,10 @@ def plot_confusion(counts: np.ndarray, classes: Sequence[object]) -> Figure:
         for row, column in np.argwhere(counts):
             shade = "white" if shares[row, column] > 0.6 else "black"
             ax.text(column, row, counts[row, column], ha="center", va="center", color=shade)
-    ax.set(xlabel="Predicted", ylabel="True", title="Samples that the head was not fitted on")
+    ax.set(
+        xlabel="Predicted class",
+        ylabel="True class",
+        title="Samples that the head was not fitted on",
+    )
     ax.grid(False)
     return figure

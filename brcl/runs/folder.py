@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 
 from brcl._core.errors import BRCLError, reading
 from brcl._core.files import read_versioned_json, write_json
@@ -119,7 +120,8 @@ def load_encoder(run: str | Path) -> Encoder:
 def package_versions() -> dict[str, str]:
     """The versions that results depend on."""
     own = {"brcl": __version__, "python": platform.python_version()}
-    return own | {name: version(name) for name in ("torch", "numpy", "lightning-fabric")}
+    own["torch"] = str(torch.__version__)  # with its build, such as +cu130, which pip's name lacks
+    return own | {name: version(name) for name in ("numpy", "lightning-fabric")}
 
 
 def changed_settings(stored: dict[str, Any], given: dict[str, Any], free: set[str]) -> str:

@@ -15,7 +15,10 @@ QUICK = ["train.compile=false", "speed=false", "train.accelerator=cpu"]
 
 def test_it_passes_across_two_processes(tmp_path):
     call = [sys.executable, ROOT / "scripts/doctor.py", *QUICK, "train.devices=2"]
-    out = subprocess.check_output(call, cwd=tmp_path, text=True, timeout=200)
+    out = subprocess.check_output(
+        call, cwd=tmp_path, stderr=subprocess.STDOUT, text=True, timeout=200
+    )
+    assert "deprecated" not in out
     assert (out.count("ok  "), out.count("All checks passed")) == (12, 1)
     assert f"torch {torch.__version__}" in out
     assert "Processes: 2" in out
