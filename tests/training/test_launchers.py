@@ -15,12 +15,13 @@ from tests.samples import ROOT, SMALL_OVERRIDES
 
 TINY = [*SMALL_OVERRIDES, "train.steps=2", "train.accelerator=cpu"]
 SCRIPT = ROOT / "scripts/pretrain.py"
+FIRST_TASK = {"SLURM_JOB_NAME": "job", "SLURM_NODEID": 0, "SLURM_PROCID": 0, "SLURM_LOCALID": 0}
 
 
 @pytest.mark.parametrize(
     ("variables", "message"),
     [
-        ({"SLURM_NTASKS": 1, "SLURM_JOB_NAME": "job"}, r"SLURM tasks is 1 .* train.devices=4"),
+        (FIRST_TASK | {"SLURM_NTASKS": 1}, r"SLURM tasks is 1 .* train.devices=4"),
         ({"SLURM_NTASKS": 8, "SLURM_NTASKS_PER_NODE": 4}, r"SLURM tasks is 8 .* train.num_nodes=1"),
         ({"TORCHELASTIC_RUN_ID": "a", "WORLD_SIZE": 2}, r"torchrun started 2 .* train.devices=4"),
     ],
