@@ -65,9 +65,13 @@ def headline(results: pd.DataFrame, task: str, every_snr: bool = False) -> pd.Da
 
 
 def seed_note(table: pd.DataFrame) -> str:
-    """What a line and its band stand for."""
-    seeds = table["seed"].nunique()
-    return f"mean ± s.d. over {seeds} seeds" if seeds > 1 else "one seed"
+    """What a line and its band stand for. With parts missing, lines differ in their seeds."""
+    keys = [name for name in ("method", "variant") if name in table]
+    lines = [rows for _, rows in table.groupby(keys, dropna=False)] if keys else [table]
+    counts = [rows["seed"].nunique() for rows in lines]
+    fewest, most = min(counts, default=0), max(counts, default=0)
+    seeds = most if fewest == most else f"{fewest} to {most}"
+    return f"mean ± s.d. over {seeds} seeds" if most > 1 else "one seed"
 
 
 def draw_spread(ax: Axes, rows: pd.DataFrame, x: str, y: str = "value", **style: Any) -> None:

@@ -36,6 +36,8 @@ def plot_curves(curves: pd.DataFrame) -> Figure:
             scored = own.dropna(subset="validation_gain_ratio")
             right.plot(scored["step"], scored["validation_gain_ratio"], "k.:", linewidth=0.8)
         ax.set(title=style["label"], xlabel="Step", ylabel="Loss (colour)")
+        if rows["loss"].max() > 10 * rows["loss"].min() > 0:
+            ax.set_yscale("log")  # or the first steps would hide whether the loss has settled
         right.set(ylabel="Neighbour gain ratio (dots)", ylim=(0, 1))
     figure.suptitle("Pretraining, with a line for each seed; the gain ratio is on validation links")
     return figure

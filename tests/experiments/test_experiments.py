@@ -12,6 +12,8 @@ from brcl.experiments import load_tables, selection_table
 from brcl.experiments.alignment import alignment
 from brcl.experiments.geometry import neighbour_transfer
 from brcl.methods import METHODS
+from brcl.plots.style import seed_note
+from brcl.plots.training import plot_curves
 from brcl.tasks.config import Control
 from brcl.tasks.results import as_table
 from tests.samples import random_csi
@@ -73,3 +75,21 @@ def test_the_spread_of_the_selection_table_is_over_seeds():
     pd.testing.assert_series_equal(selection_table(results).loc["ae"], expected)
     with pytest.raises(BRCLError, match="several variants or protocols"):
         selection_table(pd.concat([results, results.assign(protocol="fine-tuned")]))
+
+
+@pytest.mark.parametrize(
+    ("methods", "seeds", "note"),
+    [
+        ("ab", [0, 1], "one seed"),
+        ("aab", [0, 1, 2], "mean ± s.d. over 1 to 2 seeds"),
+        ("aabb", [0, 1, 0, 1], "mean ± s.d. over 2 seeds"),
+    ],
+)
+def test_a_title_claims_no_more_seeds_than_its_lines_have(methods, seeds, note):
+    assert seed_note(pd.DataFrame({"method": list(methods), "seed": seeds})) == note
+
+
+@pytest.mark.parametrize(("last", "scale"), [(0.05, "log"), (5, "linear"), (0, "linear")])
+def test_a_loss_that_falls_far_is_drawn_on_a_log_scale(last, scale):
+    curves = pd.DataFrame({"step": [1, 2], "loss": [15, last], "validation_gain_ratio": 0.5})
+    assert plot_curves(curves.assign(method="gramcc", seed=0)).axes[0].get_yscale() == scale
