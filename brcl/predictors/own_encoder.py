@@ -97,12 +97,15 @@ def pretrain_on(
     )
     if not out:
         (run.folder / CHECKPOINT).unlink(missing_ok=True)
-    seen = (
-        "It never saw the labelled ones."
-        if len(leave_out)
-        else f"Only {others} have no label, so pretraining saw the labelled ones too, "
-        "without their labels."
-    )
+    if len(leave_out):
+        seen = "It never saw the labelled ones."
+    elif others:
+        seen = (
+            f"Only {others} have no label, so pretraining saw the labelled ones too, "
+            "without their labels."
+        )
+    else:
+        seen = "All have a label, which pretraining did not see."
     count = run.manifest["num_train"]
     return (
         run.encoder(),

@@ -128,6 +128,7 @@ def test_a_saved_predictor_gives_the_same_values_in_a_new_process(room, tmp_path
     pd.testing.assert_frame_equal(loaded.report, predictor.report)
     assert torch.equal(loaded(room.csi), predictor(room.csi))
     if encoder is None:
+        assert "All have a label, which pretraining did not see" in loaded.verdict
         code = (
             "import brcl, numpy; "
             "print(brcl.load_predictor('p.safetensors')(numpy.load('h.npy')).tolist())"
