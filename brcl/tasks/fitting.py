@@ -14,35 +14,29 @@ HEAD_BATCH = 64
 _MIN_STEPS, _MAX_EPOCHS = 100, 60
 
 
-def steps_for(count: int, batch_size: int, max_steps: int) -> int:
-    """60 epochs over ``count`` examples, but at least 100 steps and at most ``max_steps``."""
-    return min(max_steps, max(_MIN_STEPS, math.ceil(_MAX_EPOCHS * count / batch_size)))
-
-
 def descend(
     loss_of: Callable[[Tensor], Tensor],
     rates: Sequence[tuple[nn.Module, float]],
     count: int,
     batch_size: int,
-    steps: int,
+    max_steps: int,
     generator: torch.Generator,
-    beta2: float = 0.999,
 ) -> None:
     """Minimise ``loss_of(indices)`` over ``count`` examples, with AdamW and a cosine schedule.
 
-    The number of steps is fixed beforehand, so no score decides when training stops.
+    The number of steps follows from ``count`` alone, so no score decides when training stops.
 
     Args:
         loss_of: the loss of the examples at some indices.
         rates: each module to train, with its peak learning rate.
         count, batch_size: examples in all, and in a step.
-        steps: of the optimiser.
+        max_steps: few examples get fewer steps: 60 epochs, but at least 100 steps.
         generator: for the order of the examples.
-        beta2: how slowly Adam forgets the size of the gradients.
     """
+    steps = min(max_steps, max(_MIN_STEPS, math.ceil(_MAX_EPOCHS * count / batch_size)))
     groups = [{"params": list(module.parameters())} for module, _ in rates]
     fused = all(p.is_floating_point() for group in groups for p in group["params"])
-    optimizer = torch.optim.AdamW(groups, betas=(0.9, beta2), weight_decay=0.05, fused=fused)
+    optimizer = torch.optim.AdamW(groups, weight_decay=0.05, fused=fused)
     order = torch.empty(0, dtype=torch.long)
     for step in range(steps):
         if len(order) < min(batch_size, count):
@@ -65,9 +59,8 @@ def fit_head(
     u: Tensor,
     labelled: Examples,
     learning_rate: float,
-    steps: int,
+    max_steps: int,
     generator: torch.Generator,
-    beta2: float = 0.999,
 ) -> None:
     """Train a head alone. Only a batch of ``u`` is on the head's device at a time."""
     device = next(head.parameters()).device
@@ -77,4 +70,4 @@ def fit_head(
         labels = {name: values.to(device) for name, values in batch.labels.items()}
         return task.loss(head, u[batch.members].to(device), labels)
 
-    descend(loss_of, [(head, learning_rate)], len(labelled), HEAD_BATCH, steps, generator, beta2)
+    descend(loss_of, [(head, learning_rate)], len(labelled), HEAD_BATCH, max_steps, generator)

@@ -16,7 +16,7 @@ from brcl.data.channel.beams import all_gain_ratios
 from brcl.data.channel.mobility import Snapshots, random_velocities
 from brcl.data.channel.selection import Selection
 from brcl.tasks.base import Examples, Labels, Score, Task
-from brcl.tasks.fitting import HEAD_BATCH, fit_head, steps_for
+from brcl.tasks.fitting import fit_head
 
 
 class SequenceHead(nn.Module):
@@ -100,8 +100,7 @@ class FutureBeam(Task):
     def fit(
         self, head: nn.Module, u: Tensor, labelled: Examples, generator: torch.Generator
     ) -> None:
-        steps = steps_for(len(labelled), HEAD_BATCH, self.max_steps)
-        fit_head(self, head, u, labelled, self.learning_rate, steps, generator)
+        fit_head(self, head, u, labelled, self.learning_rate, self.max_steps, generator)
 
     def loss(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
         best = labels["ratios"].argmax(2)

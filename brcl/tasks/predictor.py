@@ -16,7 +16,7 @@ from brcl.data.channel.base import CSIData
 from brcl.models.embedding import embed_rows, frozen, represent
 from brcl.tasks.base import Examples, Task
 from brcl.tasks.config import JointTraining
-from brcl.tasks.fitting import descend, steps_for
+from brcl.tasks.fitting import descend
 
 _MANY_LABELS = 2**16
 
@@ -133,11 +133,10 @@ def _train_jointly(
         return task.loss(start.head, u, labels)
 
     size = max(2, round(joint.batch_size / labelled.members.shape[1]))
-    steps = steps_for(len(labelled), size, joint.max_steps)
     rates = [(encoder, rate), (start.head, joint.learning_rate)]
     with seeded(seed, task.name, "layers"):
         generator = stream(seed, task.name, "joint order")
-        descend(loss_of, rates, len(labelled), size, steps, generator)
+        descend(loss_of, rates, len(labelled), size, joint.max_steps, generator)
     return start
 
 

@@ -17,13 +17,12 @@ from brcl.augment import Decibels
 from brcl.beamforming import effective_channels, rzf_sum_rate, user_correlations
 from brcl.data.channel.base import CSIData, Device, batch_size_for
 from brcl.tasks.base import Examples, Labels, Score, Task
-from brcl.tasks.fitting import HEAD_BATCH, fit_head, steps_for
+from brcl.tasks.fitting import fit_head
 from brcl.tasks.ranking import auc, spearman, top_ratio, top_recall
 from brcl.tasks.set_head import SetHead
 
 POOL_SETS, _POOL_USERS = 100, 128
 _GOOD_SHARE, _RECALL_SHARE = 0.25, 0.1
-_SHORT_FIT = 300  # steps
 
 
 def draw_pools(data: CSIData, pools: int, size: int, generator: torch.Generator) -> Tensor:
@@ -137,12 +136,7 @@ class UserSelection(Task):
     def fit(
         self, head: nn.Module, u: Tensor, labelled: Examples, generator: torch.Generator
     ) -> None:
-        count, rate, beta2 = len(labelled), self.learning_rate, 0.999
-        steps = steps_for(count, HEAD_BATCH, self.max_steps)
-        if steps > _SHORT_FIT:  # fewer and bolder steps validate as well as 60 epochs do
-            enough = max(_SHORT_FIT, 7 * math.sqrt(count), 4 * count / HEAD_BATCH)
-            steps, rate, beta2 = min(steps, round(enough)), 1.5 * rate, 0.95
-        fit_head(self, head, u, labelled, rate, steps, generator, beta2)
+        fit_head(self, head, u, labelled, self.learning_rate, self.max_steps, generator)
 
     def loss(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
         assert isinstance(head, SetHead)

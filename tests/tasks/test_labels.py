@@ -21,6 +21,7 @@ from brcl.beamforming import (
 from brcl.data import load_splits, open_csi
 from brcl.data.channel.mobility import Snapshots, random_velocities
 from brcl.tasks import FutureBeam, UserSelection
+from brcl.tasks.base import Examples
 from brcl.tasks.beam import fit_logistic
 from brcl.tasks.ranking import auc, spearman, top_ratio, top_recall
 from brcl.tasks.set_head import SetHead
@@ -133,6 +134,22 @@ def test_metrics_by_hand():
     score, value = np.array([[4, 3, 2, 1], [1, 2, 3, 4]]), np.array([[6, 1, 8, 2], [1, 2, 3, 4]])
     assert top_ratio(score, value) == (6 / 8 + 1) / 2
     assert top_recall(score, value, 0.5) == 3 / 4
+
+
+@pytest.mark.parametrize("task", [UserSelection(max_steps=900), FutureBeam(max_steps=900)])
+@pytest.mark.parametrize(("count", "steps"), [(10, 100), (640, 600), (2000, 900)])
+def test_a_head_gets_sixty_epochs_within_its_limits(task, count, steps, data, monkeypatch):
+    """With fewer, a briefly trained encoder loses 0.02 of Spearman and 0.07 of top recall."""
+    calls = []
+
+    def loss(self, head, u, labels):
+        calls.append(len(u))
+        return head(u).sum()
+
+    monkeypatch.setattr(type(task), "loss", loss)
+    labelled = Examples(data, torch.zeros(count, 1, dtype=torch.long), {})
+    task.fit(nn.Linear(1, 1), torch.ones(1, 1), labelled, stream("order"))
+    assert calls == [min(count, 64)] * steps
 
 
 def test_the_linear_head_reaches_the_optimum():
