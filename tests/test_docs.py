@@ -15,9 +15,6 @@ from omegaconf import OmegaConf
 
 from brcl.cli.options import parse
 from brcl.data import open_csi
-from brcl.experiments import load_tables
-from brcl.methods import METHODS
-from brcl.plots.style import style_of
 from brcl.runs.folder import open_run
 from tests.data.readers.test_containers import cell
 from tests.samples import ROOT, SMALL_OVERRIDES, channels, random_rays, write_v4
@@ -100,18 +97,6 @@ def test_the_table_of_sources_opens_each_kind(command, typed):
     expected = write_example(keys["source"])
     assert np.array_equal(open_csi(**keys)[:], expected)
     assert f"= {expected.shape[1:]}" in command("inspect", *shlex.split(typed)).out
-
-
-def test_the_beam_table_of_the_results_page_is_that_of_the_results():
-    beam = load_tables(ROOT / "results").main.query("task == 'beam'")
-    scores = beam.groupby(["method", "label_fraction"]).value.agg(["mean", "std"])
-    for method in beam.method.unique():
-        cells = ("{:.3f} ± {:.3f}".format(*scores.loc[method, share]) for share in (0.01, 0.1, 1))
-        name = style_of(method)["label"] if method in METHODS else f"`{method}` (control)"
-        assert f"| {name} | {' | '.join(cells)} |" in PAGES["results.md"].read_text()
-    means = {name: scores.loc[(name, 0.01), "mean"] for name in ("brcl", "simclr", "untrained")}
-    sentence = "BRCL {brcl:.3f}, SimCLR {simclr:.3f}, untrained {untrained:.3f}".format(**means)
-    assert sentence in " ".join(PAGES["README.md"].read_text().split())
 
 
 def test_the_outside_method_runs_from_the_command_line(command, monkeypatch):

@@ -1,4 +1,4 @@
-# What results/ holds: all methods and controls on the bundled cities, sized for two CPU cores.
+# All methods on the bundled cities, in the beam domain and with short runs. study is the fair test.
 name: bundled
 seeds: [0, 1, 2]
 data:

@@ -10,6 +10,7 @@ from brcl.cli.options import parse
 from brcl.data import DataConfig
 from brcl.data.readers.bundled import TRAIN_CITIES
 from brcl.experiments import Experiment, load_tables
+from brcl.experiments.plan import planned_runs
 from brcl.methods import METHODS
 from brcl.runs.folder import open_run
 from brcl.tasks import EvalConfig
@@ -36,12 +37,13 @@ def test_the_shipped_encoder_carries_over_to_other_peoples_cities(real_data):
     assert brcl.evaluate("bundled", data, config).value.item() >= 0.93
 
 
-def test_the_results_are_those_of_the_bundled_experiment_in_full(command):
-    shown = OmegaConf.create(command("reproduce", "experiment=bundled", "--cfg", "job").out)
+def test_the_results_are_those_of_the_study_in_full(command):
+    shown = OmegaConf.create(command("reproduce", "experiment=study", "--cfg", "job").out)
     stored = json.loads((ROOT / "results/experiment.json").read_text())["experiment"]
     assert parse(Experiment, OmegaConf.to_container(shown.experiment)) == Experiment(**stored)
     tables = load_tables(ROOT / "results")
     seeds = tables.main.groupby("method").seed.agg(set).to_dict()
-    controls = ("untrained", "supervised", "hold_last", "overlap")
+    controls = stored["evaluation"]["controls"]
     assert seeds == {name: {0, 1, 2} for name in (*METHODS, *controls)}
-    assert len(tables.ablation) == 15
+    scored = set(tables.results[["method", "variant", "seed"]].itertuples(index=False, name=None))
+    assert scored >= {(r.method, r.variant, r.seed) for r in planned_runs(Experiment(**stored))}
