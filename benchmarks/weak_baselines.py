@@ -67,8 +67,12 @@ class PhaseFree(nn.Module):
 
 def main(out: Path, seed: int, methods: list[str]) -> None:
     experiment = Experiment(**read_manifest(out)["experiment"])
-    tasks = ("beam", "user_selection")
-    config = replace(experiment.evaluation, tasks=tasks, label_fractions=(0.1,), device="cpu")
+    config = replace(
+        experiment.evaluation,
+        tasks=("beam", "user_selection"),
+        label_fractions=(0.1,),
+        device="cpu",
+    )
     splits = load_splits(experiment.data, seed)
     benchmark = Benchmark(splits, config, seed)
     csi = splits.train.drawn(FITTED_SAMPLES, stream(seed, "components"))[:]
