@@ -1,6 +1,7 @@
 """The minibatch loop that trains heads, alone or together with an encoder."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 
 import torch
@@ -12,6 +13,15 @@ from brcl.tasks.base import Examples, Task
 
 HEAD_BATCH = 64
 _MIN_STEPS, _MAX_EPOCHS = 100, 60
+
+
+def _diverged(losses: Tensor) -> bool:
+    """Whether the last tenth of the steps lost most of what the best tenth had gained."""
+    if len(losses) < _MIN_STEPS:
+        return False
+    means = torch.stack([tenth.mean() for tenth in losses.tensor_split(10)])
+    best, last = means.min(), means[-1]
+    return bool(last > 1.5 * best and last > (means[0] + best) / 2)
 
 
 def descend(
@@ -38,6 +48,7 @@ def descend(
     fused = all(p.is_floating_point() for group in groups for p in group["params"])
     optimizer = torch.optim.AdamW(groups, weight_decay=0.05, fused=fused)
     order = torch.empty(0, dtype=torch.long)
+    losses = []
     for step in range(steps):
         if len(order) < min(batch_size, count):
             order = torch.randperm(count, generator=generator)
@@ -49,8 +60,15 @@ def descend(
             optimizer.zero_grad()
             loss.backward()
         optimizer.step()
+        losses.append(loss.detach())
     if not loss.isfinite():
         raise BRCLError("Training on the labels turned NaN or infinite. Lower its learning_rate.")
+    if _diverged(torch.stack(losses)):
+        warnings.warn(
+            f"Training on {count:,} labelled examples diverged: the loss fell and rose again, so "
+            "its scores are too low. Lower the task's learning_rate, or those under joint.",
+            stacklevel=2,
+        )
 
 
 def fit_head(
