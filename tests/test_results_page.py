@@ -88,6 +88,7 @@ def test_each_figure_with_a_spread_is_in_the_results(tables):
     ]
     stated = set(re.findall(r"-?[\d.]+ ± \d+\.\d+", PAGE + README))
     assert len(stated) > 100
+    assert "± nan" not in PAGE + README
     assert stated - {figure for figures in measured for figure in figures} == set()
 
 
