@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test notebooks
+.PHONY: demo test mypy pytest notebooks
 
 # Pretrain BRCL on three bundled cities, and probe it in the fourth.
 demo: .venv/.demo
@@ -11,8 +11,13 @@ demo: .venv/.demo
 test: .venv/.dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
-	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(MAKE) -j 2 mypy pytest
+
+mypy: .venv/.dev
+	$(BIN)/mypy
+
+pytest: .venv/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # Run the notebooks and save them with their figures.

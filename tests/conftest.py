@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -19,6 +20,11 @@ def _own_store_and_one_thread(tmp_path_factory):
         patch.setenv("BRCL_HOME", str(tmp_path_factory.mktemp("stores")))
         patch.setenv("OMP_NUM_THREADS", "1")
         yield
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection searches all that the tests have imported
+    gc.set_threshold(20_000)
 
 
 def pytest_runtest_setup(item):

@@ -5,6 +5,7 @@ import sys
 from importlib import import_module
 
 from brcl._core.version import __version__
+from brcl.cli.memory import lasting_imports
 
 COMMANDS = {
     "inspect": "list what a file or folder holds, and draw its power by angle and delay",
@@ -26,9 +27,11 @@ _RELAUNCHED = "BRCL_COMMAND"
 
 def run(command: str) -> None:
     """Run a command on the overrides in ``sys.argv``."""
-    from brcl.cli.launch import launch
+    with lasting_imports():
+        from brcl.cli.launch import launch
 
-    launch(command, import_module(f"brcl.cli.{command}"))
+        module = import_module(f"brcl.cli.{command}")
+    launch(command, module)
 
 
 def main() -> None:

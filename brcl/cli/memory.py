@@ -1,8 +1,12 @@
-"""Having the C allocator reuse the memory of one batch for the next."""
+"""What a command changes in how its own process manages memory."""
 
 import ctypes
+import gc
 import os
 import platform
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
@@ -26,3 +30,20 @@ def keep_freed_memory() -> None:
         # Setting either threshold stops the other from adapting, so both are set or neither.
         if mallopt(_M_MMAP_THRESHOLD, _LARGEST_BLOCK_BYTES):
             mallopt(_M_TRIM_THRESHOLD, _IDLE_BYTES)
+
+
+@contextmanager
+def lasting_imports() -> Iterator[None]:
+    """Keep the garbage collector from searching what these imports create, now and at exit.
+
+    Nothing changes in a program that has already loaded torch, or has turned the collector off.
+    """
+    if "torch" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
