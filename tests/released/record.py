@@ -2,9 +2,10 @@
 
 Run it on a checkout of the release, never on later code::
 
-    git worktree add ../release 0976a2b
-    PYTHONPATH=../release python tests/released/record.py tests/released/0976a2b
+    git worktree add ../release 0ac5872
+    PYTHONPATH=../release python tests/released/record.py tests/released/0ac5872
 
+Each release has a function here that writes the formats that it added.
 The networks have millions of weights. So that the archive stays small, each large tensor repeats
 its first 251 values. The release itself then writes it, reads it and computes what is expected.
 """
@@ -82,8 +83,8 @@ def write_sources():
     Path("town/params.json").write_text(json.dumps(params))
 
 
-def write_formats():
-    """Fill the working directory."""
+def write_0976a2b():
+    """Stores, descriptor caches, runs, encoders, results and an experiment."""
     from brcl.data.cache import DescriptorCache
 
     from brcl.augment import Augment
@@ -139,6 +140,60 @@ def write_formats():
     np.savez("expected.npz", **{key: np.asarray(value) for key, value in expected.items()})
 
 
+def write_0ac5872():
+    """Predictors, gains, a store with labels, an any-array run, and results in noise."""
+    from brcl.data import DataConfig, System, load_splits, open_csi
+    from brcl.models import ModelConfig
+    from brcl.tasks import EvalConfig, FutureBeam, UserSelection
+    from brcl.training import TrainConfig
+
+    write_sources()
+    rng = np.random.default_rng(1)
+    np.save("town/rx_pos_t001_tx000_r000.npy", rng.uniform(0, 99, (30, 3)))
+    np.save("town/inter_t001_tx000_r000.npy", rng.integers(0, 4, (30, 3)).astype(float))
+    system = System(num_tx=8, num_rx=2, num_subcarriers=4)
+    splits = load_splits(DataConfig(["town"], system=system, store_dir="stores"))
+    town = splits.train_stores[0].data
+    expected = {"town": town[:], "town labels": town.labels, "gain mean": splits.gain_stats().mean}
+
+    cities = DataConfig(system=system, max_train=200, max_test=200, validation_fraction=0.1)
+    train = TrainConfig(steps=4, batch_size=16, accelerator="cpu", log_every=1)
+    brcl.pretrain("any_array", data=cities, train=train, model=ModelConfig(any_array=True))
+    shrink_run(Path("any_array"))
+    for name in ("any_array", "bundled/any_array"):
+        expected[name] = brcl.load_encoder(name)(town[:]).detach()
+    beams = EvalConfig(["beam"], [0.5, 1], ["sweep"], snr_db=[None, -10])
+    brcl.evaluate("any_array", config=beams, out="any_array")
+    tasks = EvalConfig(
+        label_fractions=[0.2, 1],
+        user_selection=UserSelection((2, 4), train_pools=2, test_pools=2, max_steps=20),
+        future_beam=FutureBeam(train_trajectories=100, test_trajectories=100, max_steps=20),
+    )
+    brcl.evaluate("bundled/any_array", cities, tasks, out="scores")
+
+    site = open_csi("bundled/site", system=system)
+    rows = np.arange(0, len(site), 100)
+    csi, labels = site[rows], site.labels[rows]
+    np.savez("site.npz", H=csi.numpy().T, other=csi.numpy()[:3])
+    cnn = brcl.pretrain(tempfile.mkdtemp(), data=cities, train=train).encoder()
+    shrink(cnn.state_dict())
+    fits = {
+        "positions": (cnn, labels[:, :2]),
+        "words": ("bundled/any_array", np.where(labels[:, 3], "clear", "blocked")),
+        "numbers": ("angle_delay", np.where(labels[:, 3], 7, -2)),
+        "distances": ("beam_magnitudes", np.hypot(*labels[:, :2].T.astype(float))),
+    }
+    for name, (encoder, y) in fits.items():
+        known = {i: y[i] for i in range(0, len(y), 2)}
+        how = {"key": "H", "layout": "tx,rx,subcarrier,sample"}
+        brcl.fit("site.npz", known, encoder=encoder, **how).save(f"{name}.safetensors")
+        predictor = brcl.load_predictor(f"{name}.safetensors")
+        expected |= {name: predictor(csi), f"{name} scores": predictor.scores(csi)}
+        expected[f"{name} report"] = predictor.report.to_numpy()
+    expected["site"] = csi
+    np.savez("expected.npz", **{key: np.asarray(value) for key, value in expected.items()})
+
+
 def parameters(value):
     """Name, kind and default of each parameter; None for what is not called."""
     try:
@@ -175,6 +230,10 @@ def imported_names():
     return sorted(names | {"brcl:BRCLError"})
 
 
+def script_of(command, root):
+    return root / f"scripts/{'inspect_source' if command == 'inspect' else command}.py"
+
+
 def surface():
     from brcl.settings import flatten
 
@@ -195,7 +254,7 @@ def surface():
         calls.append([command, f"{path.parent.name}={path.stem}"])
     keys = {}
     for command, *choice in calls:
-        script = [sys.executable, RELEASE / f"scripts/{command}.py", *choice, "--cfg", "job"]
+        script = [sys.executable, script_of(command, RELEASE), *choice, "--cfg", "job"]
         config = flatten(yaml.safe_load(subprocess.check_output(script, text=True)))
         usual = keys.get(command, ())
         keys[" ".join([command, *choice])] = [key for key in config if key not in usual]
@@ -206,7 +265,7 @@ def main(out):
     out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as home, tempfile.TemporaryDirectory() as work, chdir(work):
         os.environ["BRCL_HOME"] = home
-        write_formats()
+        globals()[f"write_{out.name}"]()
         with tarfile.open(out / "formats.tar.xz", "w:xz") as archive:
             for path in sorted(Path().rglob("[!.]*")):
                 archive.add(path, recursive=False)

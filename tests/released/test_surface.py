@@ -7,10 +7,14 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests.released.record import parameters
+from tests.released.record import parameters, script_of
 from tests.samples import ROOT
 
-SURFACE = json.loads((Path(__file__).parent / "0976a2b/surface.json").read_text())
+SURFACES = {
+    path.parent.name: json.loads(path.read_text())
+    for path in sorted(Path(__file__).parent.glob("*/surface.json"))
+}
+CALLS = sorted({call for surface in SURFACES.values() for call in surface["keys"]})
 
 
 def breaks(released, current):
@@ -41,17 +45,19 @@ def test_the_comparison_of_signatures_finds_each_kind_of_break(function, faults)
     assert breaks(parameters(lambda a, b=1: 0), parameters(function)) == faults
 
 
-def test_every_released_name_takes_its_released_arguments():
-    found = {name: parameters(pkgutil.resolve_name(name)) for name in SURFACE["names"]}
-    faults = {name: breaks(old, found[name]) for name, old in SURFACE["names"].items() if old}
+@pytest.mark.parametrize("release", ["0976a2b", "0ac5872"])
+def test_every_released_name_takes_its_released_arguments(release):
+    names = SURFACES[release]["names"]
+    found = {name: parameters(pkgutil.resolve_name(name)) for name in names}
+    faults = {name: breaks(old, found[name]) for name, old in names.items() if old}
     assert {name: broken for name, broken in faults.items() if broken} == {}
 
 
-@pytest.mark.parametrize("call", SURFACE["keys"])
+@pytest.mark.parametrize("call", CALLS)
 def test_every_released_command_has_its_released_keys(command, call):
-    assert (ROOT / f"scripts/{call.split()[0]}.py").is_file()
+    assert script_of(call.split()[0], ROOT).is_file()
     config = yaml.safe_load(command(*call.split(), "--cfg", "job").out)
-    for key in SURFACE["keys"][call]:
+    for key in (key for surface in SURFACES.values() for key in surface["keys"].get(call, ())):
         node = config
         for part in key.split("."):
             assert part in node, key

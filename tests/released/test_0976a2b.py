@@ -1,7 +1,6 @@
-"""What users stored with a release opens whole. ``record.py`` made the examples with it."""
+"""What users stored with 0976a2b opens whole."""
 
 import json
-import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -15,25 +14,14 @@ from brcl.data import DataConfig, load_splits, open_csi
 from brcl.experiments import Experiment, collect, load_tables, reproduce
 from brcl.tasks import EvalConfig
 from brcl.training import TrainConfig
+from tests.released.examples import assert_near, size_of, unpack
 from tests.samples import SMALL_SYSTEM
-
-RECORD = Path(__file__).parent / "0976a2b"
 
 
 @pytest.fixture
 def expected(tmp_path, monkeypatch):
-    """Unpacks the examples into the working directory, and gives what the release computed."""
-    with tarfile.open(RECORD / "formats.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
     monkeypatch.chdir(tmp_path)
-    with np.load("expected.npz") as values:
-        return {key: torch.from_numpy(value) for key, value in values.items()}
-
-
-def assert_near(found, expected, tolerance=1e-4):
-    """Within a share of how much the rows of ``expected`` differ, which a constant would miss."""
-    assert found.shape == expected.shape
-    assert (found - expected).norm() <= tolerance * (expected - expected.mean(0)).norm()
+    return unpack("0976a2b")
 
 
 def store_of(name):
@@ -48,7 +36,7 @@ def settings_of(run):
 
 
 def test_the_record_is_small():
-    assert sum(path.stat().st_size for path in RECORD.iterdir()) < 2e6
+    assert size_of("0976a2b") < 2e6
 
 
 @pytest.mark.parametrize("name", ["town", "h"])
