@@ -13,7 +13,7 @@ import brcl
 from brcl._core.seeding import stream
 from brcl.data import open_csi
 from brcl.tasks import BeamSelection
-from brcl.tasks.predictor import Features, probe
+from brcl.tasks.probes import Features, probe
 
 LABELS, DRAWS = 200, 5
 

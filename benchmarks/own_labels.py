@@ -22,7 +22,7 @@ from timing import peak_private_bytes, private_bytes
 import brcl
 from brcl.data import open_csi
 from brcl.data.channel.paths import PathData
-from brcl.predictors.head import fit_head
+from brcl.predictors.learning.head import fit_head
 from brcl.predictors.validation import scores
 
 

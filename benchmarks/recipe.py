@@ -14,7 +14,7 @@ from brcl.data import DataConfig, load_splits
 from brcl.experiments.plan import run_name
 from brcl.tasks import EvalConfig
 from brcl.tasks.benchmark import Benchmark
-from brcl.tasks.predictor import Features, probe
+from brcl.tasks.probes import Features, probe
 from brcl.training import TrainConfig
 
 RECIPES = [  # symmetric, lambda_g, tau_p, batch size

@@ -16,9 +16,9 @@ from brcl._core.settings import Count, settings
 from brcl.cli.launch import config_folder
 from brcl.cli.options import defaults_of, parse
 from brcl.distributed import gather_batch
+from brcl.doctor.checks import PRECISIONS, Check, physics_checks, training_checks
+from brcl.doctor.cost import training_hours, training_speeds
 from brcl.experiments import Experiment
-from brcl.experiments.cost import training_hours, training_speeds
-from brcl.experiments.doctor import PRECISIONS, Check, physics_checks, training_checks
 from brcl.experiments.plan import planned_runs
 from brcl.runs.folder import package_versions
 from brcl.training import TrainConfig

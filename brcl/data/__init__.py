@@ -1,9 +1,9 @@
 """CSI from ray-traced scenarios and array files, behind one interface."""
 
-from brcl.data.channel.base import CSIData
-from brcl.data.channel.system import System
+from brcl.data.base import CSIData
 from brcl.data.config import DataConfig, Source
 from brcl.data.sources import open_csi
 from brcl.data.splits import Splits, load_splits
+from brcl.data.system import System
 
 __all__ = ["CSIData", "DataConfig", "Source", "Splits", "System", "load_splits", "open_csi"]

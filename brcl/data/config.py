@@ -11,9 +11,9 @@ from pydantic import BeforeValidator, Field, WrapValidator
 from torch import Tensor
 
 from brcl._core.settings import Count, Natural, Share, Text, settings
-from brcl.data.channel.base import CSIData
-from brcl.data.channel.system import System
+from brcl.data.base import CSIData
 from brcl.data.readers.bundled import PREFIX, TEST_CITY, TRAIN_CITIES
+from brcl.data.system import System
 
 Names = Annotated[
     str | None,

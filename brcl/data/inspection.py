@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from brcl._core.csi import split_power, unit_norm
 from brcl._core.errors import BRCLError, list_indices
-from brcl.data.channel.base import CSIData
+from brcl.data.base import CSIData
 from brcl.data.readers.array_files import list_arrays
 
 _SHOWN_FILES, _SHOWN_KEYS, _EXAMPLES = 3, 40, 3

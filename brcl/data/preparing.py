@@ -10,9 +10,8 @@ from pathlib import Path
 from brcl._core.files import fingerprint
 from brcl._core.locks import lock_for
 from brcl._core.settings import to_dict
-from brcl.data.channel.base import CSIData
+from brcl.data.base import CSIData
 from brcl.data.channel.paths import Scenario
-from brcl.data.channel.system import System
 from brcl.data.config import DataConfig, Held, Source
 from brcl.data.readers.file_data import FileData
 from brcl.data.readers.layout import split_names
@@ -25,6 +24,7 @@ from brcl.data.sources import (
     require_whole,
 )
 from brcl.data.stores.store import FORMAT_VERSION, Store, open_store, write_store
+from brcl.data.system import System
 
 
 def origin_of(source: Source, system: System) -> Source:

@@ -9,9 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from brcl._core.errors import BRCLError
-from brcl.data.channel.base import CSIData
+from brcl.data.base import CSIData
 from brcl.data.channel.paths import Dropped, PathData, Scenario, clean_blocks
-from brcl.data.channel.system import System
 from brcl.data.config import Held, InMemory, Source
 from brcl.data.readers.arrays import open_memory
 from brcl.data.readers.bundled import PREFIX, bundled_scenario
@@ -27,6 +26,7 @@ from brcl.data.readers.file_sets import folder_files, glob_files, is_glob
 from brcl.data.readers.layout import Names
 from brcl.data.readers.scenarios import folder_scenario, holds_arrays
 from brcl.data.stores.store import MANIFEST, open_store
+from brcl.data.system import System
 
 logger = logging.getLogger(__name__)
 

@@ -9,15 +9,15 @@ import torch
 
 from brcl._core.errors import BRCLError
 from brcl._core.seeding import stream
-from brcl.data.channel.base import CSIData, Device
+from brcl.data.base import CSIData, Device
 from brcl.data.channel.selection import Selection
-from brcl.data.channel.system import System
 from brcl.data.config import DataConfig, Held, Source
 from brcl.data.preparing import origin_of, prepare_source
 from brcl.data.sources import AnySource, as_source, locate
 from brcl.data.stores.cache import DescriptorCache
 from brcl.data.stores.statistics import gain_stats
 from brcl.data.stores.store import Store
+from brcl.data.system import System
 from brcl.descriptors import GainStats
 
 logger = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from brcl._core.errors import BRCLError
 from brcl._core.threads import side_by_side
-from brcl.data.channel.base import CSIData, Device, batch_size_for
+from brcl.data.base import CSIData, Device, batch_size_for
 from brcl.models import Encoder
 from brcl.models.transform import InputTransform
 from brcl.models.transformer import PatchTransformer

@@ -30,9 +30,9 @@ from brcl.models.embedding import check_fit, embed_rows
 from brcl.models.encoder import new_encoder
 from brcl.models.features import FORMULAS, Formula
 from brcl.models.transformer import PatchTransformer
-from brcl.predictors.head import fit_head
 from brcl.predictors.label_sources import is_sheet, read_columns
 from brcl.predictors.labels import Labels, as_labels
+from brcl.predictors.learning.head import fit_head
 from brcl.predictors.own_encoder import default_budget, pretrain_on, sparser_domain
 from brcl.predictors.predictor import (
     PREDICTOR_FILE,

@@ -24,8 +24,8 @@ from brcl.data.stores.store import warn_unusable
 from brcl.models import Encoder
 from brcl.models.embedding import batch_size_of, frozen, represent
 from brcl.models.features import Formula, log_gain
-from brcl.predictors.head import KernelHead
 from brcl.predictors.labels import Target
+from brcl.predictors.learning.head import KernelHead
 
 FORMAT_VERSION = 1
 PREDICTOR_FILE = "predictor.safetensors"

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from brcl._core.seeding import stream
-from brcl.predictors.head import fit_head
 from brcl.predictors.labels import Labels
+from brcl.predictors.learning.head import fit_head
 
 _ENOUGH_SCORED = 2000  # rows after which further folds would add time and little else
 

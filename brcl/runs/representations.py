@@ -12,7 +12,7 @@ from brcl._core.csi import usable
 from brcl._core.files import atomic, require_disk
 from brcl._core.sheets import as_text
 from brcl.data import Source
-from brcl.data.channel.base import CSIData, Device
+from brcl.data.base import CSIData, Device
 from brcl.data.channel.paths import PathData
 from brcl.data.readers.file_data import FileData
 from brcl.data.sources import is_store

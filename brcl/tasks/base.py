@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from brcl.data.channel.base import CSIData, Device
+from brcl.data.base import CSIData, Device
 
 Labels = dict[str, Tensor]
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from brcl._core.precision import in_full_precision
 from brcl._core.settings import Count, Positive, settings
 from brcl.beamforming import delay_bin_gains, dft_codebook, gain_ratios
-from brcl.data.channel.base import CSIData, Device
+from brcl.data.base import CSIData, Device
 from brcl.data.channel.beams import all_gain_ratios
 from brcl.tasks.base import Examples, Labels, Score, Task
 

@@ -26,12 +26,12 @@ from brcl.models.features import Formula
 from brcl.models.transformer import PatchTransformer
 from brcl.tasks.base import Examples, Score, Task
 from brcl.tasks.config import EvalConfig
-from brcl.tasks.predictor import Features, Predictor, finetune, probe_all, supervise
+from brcl.tasks.probes import Features, Probe, finetune, probe_all, supervise
 from brcl.tasks.results import FINE_TUNED, FROZEN, POOLED, as_table
 
 logger = logging.getLogger(__name__)
 
-Fit = Callable[[Task, Features, Examples], Predictor]
+Fit = Callable[[Task, Features, Examples], Probe]
 
 
 def _on(
@@ -144,14 +144,14 @@ class Benchmark:
         features, noisy = Features(encoder.to(self.device), self.device), self._noisy(snr_db)
         cases = [(task, share) for task in tasks for share in self.config.label_fractions]
         labelled = [(task, noisy(self.labelled(task, share))) for task, share in cases]
-        predictors: Iterable[Predictor]
+        probes: Iterable[Probe]
         if fit is None:
-            predictors = probe_all(features, labelled, self.seed)
+            probes = probe_all(features, labelled, self.seed)
         else:
             each = tqdm(labelled, who[0], leave=False, disable=None)
-            predictors = (fit(task, features, examples) for task, examples in each)
-        for (task, fraction), predictor in zip(cases, predictors, strict=True):
-            scores = self._scores(task, partial(_on, noisy, predictor.predict))
+            probes = (fit(task, features, examples) for task, examples in each)
+        for (task, fraction), fitted in zip(cases, probes, strict=True):
+            scores = self._scores(task, partial(_on, noisy, fitted.predict))
             yield from self._rows(who, task, fraction, snr_db, scores)
 
     def _score(

@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from brcl._core.settings import Count, NonNegative, Positive, settings
 from brcl.augment import Decibels
 from brcl.beamforming import rate_ratio
-from brcl.data.channel.base import CSIData, Device
+from brcl.data.base import CSIData, Device
 from brcl.data.channel.beams import all_gain_ratios
 from brcl.data.channel.mobility import Snapshots, random_velocities
 from brcl.data.channel.selection import Selection
 from brcl.tasks.base import Examples, Labels, Score, Task
-from brcl.tasks.fitting import fit_head
+from brcl.tasks.descent import train_head
 
 
 class SequenceHead(nn.Module):
@@ -100,7 +100,7 @@ class FutureBeam(Task):
     def fit(
         self, head: nn.Module, u: Tensor, labelled: Examples, generator: torch.Generator
     ) -> None:
-        fit_head(self, head, u, labelled, self.learning_rate, self.max_steps, generator)
+        train_head(self, head, u, labelled, self.learning_rate, self.max_steps, generator)
 
     def loss(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
         best = labels["ratios"].argmax(2)

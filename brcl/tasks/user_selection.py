@@ -15,9 +15,9 @@ from brcl._core.settings import Count, NonNegative, Positive, settings
 from brcl._core.threads import side_by_side
 from brcl.augment import Decibels
 from brcl.beamforming import effective_channels, rzf_sum_rate, user_correlations
-from brcl.data.channel.base import CSIData, Device, batch_size_for
+from brcl.data.base import CSIData, Device, batch_size_for
 from brcl.tasks.base import Examples, Labels, Score, Task
-from brcl.tasks.fitting import fit_head
+from brcl.tasks.descent import train_head
 from brcl.tasks.ranking import auc, spearman, top_ratio, top_recall
 from brcl.tasks.set_head import SetHead
 
@@ -136,7 +136,7 @@ class UserSelection(Task):
     def fit(
         self, head: nn.Module, u: Tensor, labelled: Examples, generator: torch.Generator
     ) -> None:
-        fit_head(self, head, u, labelled, self.learning_rate, self.max_steps, generator)
+        train_head(self, head, u, labelled, self.learning_rate, self.max_steps, generator)
 
     def loss(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
         assert isinstance(head, SetHead)

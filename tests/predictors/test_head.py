@@ -4,8 +4,8 @@ import torch
 from torch.testing import assert_close
 
 from brcl._core.seeding import stream
-from brcl.predictors import head
 from brcl.predictors.labels import Labels, Target
+from brcl.predictors.learning import head
 from brcl.predictors.validation import held_out, make_folds, scores
 
 

@@ -14,7 +14,7 @@ from brcl.data import DataConfig, load_splits
 from brcl.models import ModelConfig
 from brcl.tasks import BeamSelection, FutureBeam, UserSelection
 from brcl.tasks.benchmark import Benchmark
-from brcl.tasks.predictor import Features, probe
+from brcl.tasks.probes import Features, probe
 from brcl.tasks.results import read_results
 from tests.samples import SMALL_DATA, SMALL_EVAL, SMALL_TRAIN, random_csi, same_weights
 

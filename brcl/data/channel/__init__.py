@@ -1,1 +1,1 @@
-"""Channels as data: the interface of a source, and the physics from paths to matrices."""
+"""The physics from paths to channel matrices, and sources that are derived from others."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from brcl.beamforming import dft_codebook, gain_ratios
-from brcl.data.channel.base import CSIData, Device
+from brcl.data.base import CSIData, Device
 
 
 def all_gain_ratios(data: CSIData, oversampling: int, device: Device) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from brcl._core.errors import BRCLError
-from brcl.data.channel.base import CSIData, Device
+from brcl.data.base import CSIData, Device
 from brcl.data.channel.synthesis import (
     AOA_AZIMUTH,
     AOA_ZENITH,
@@ -16,7 +16,7 @@ from brcl.data.channel.synthesis import (
     direction,
     synthesize,
 )
-from brcl.data.channel.system import System
+from brcl.data.system import System
 
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from brcl._core.csi import split_power
 from brcl._core.seeding import stream
-from brcl.data.channel.base import CSIData, Device
+from brcl.data.base import CSIData, Device
 
 
 class Noisy(CSIData):

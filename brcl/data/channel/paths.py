@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from brcl._core.errors import BRCLError, list_indices
-from brcl.data.channel.base import CSIData, Device
+from brcl.data.base import CSIData, Device
 from brcl.data.channel.synthesis import (
     AMPLITUDE,
     AOD_AZIMUTH,
@@ -22,7 +22,7 @@ from brcl.data.channel.synthesis import (
     PHASE,
     synthesize,
 )
-from brcl.data.channel.system import System
+from brcl.data.system import System
 
 NUM_STORED_COLUMNS = CARRIER_HZ  # the carrier is stored once for a scenario
 PADDING_S = -1e-4  # a delay below this is no rounding error

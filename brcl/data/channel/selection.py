@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brcl.data.channel.base import CSIData, Device
+from brcl.data.base import CSIData, Device
 from brcl.data.channel.synthesis import synthesize
 
 

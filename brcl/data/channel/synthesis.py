@@ -17,7 +17,7 @@ from torch import Tensor
 
 from brcl._core.devices import upload
 from brcl._core.precision import full_precision
-from brcl.data.channel.system import System
+from brcl.data.system import System
 
 AMPLITUDE, PHASE, DELAY_S, AOD_ZENITH, AOD_AZIMUTH, AOA_ZENITH, AOA_AZIMUTH, CARRIER_HZ = range(8)
 

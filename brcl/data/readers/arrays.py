@@ -9,13 +9,13 @@ from torch import Tensor
 
 from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError, reading
-from brcl.data.channel.base import CSIData, Device
-from brcl.data.channel.system import check_limits
+from brcl.data.base import CSIData, Device
 from brcl.data.readers import layout as layouts
 from brcl.data.readers.layout import PACKAGE_ORDER, PARTS, SAMPLE, Names, Term, split_names
 from brcl.data.readers.rows import Rows
 from brcl.data.readers.stored import StoredArray, held
 from brcl.data.readers.torch_files import as_numpy
+from brcl.data.system import check_limits
 
 
 @lru_cache(maxsize=256)

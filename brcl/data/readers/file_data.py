@@ -12,13 +12,13 @@ from tqdm import tqdm
 
 from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError, reading
-from brcl.data.channel.system import check_limits
 from brcl.data.readers import layout as layouts
 from brcl.data.readers.array_files import candidates, check_keys, list_arrays, warn_of_paths
 from brcl.data.readers.arrays import ArrayData, name_axes
 from brcl.data.readers.layout import PARTS, SAMPLE, Names, Term, split_names
 from brcl.data.readers.rows import Rows
 from brcl.data.readers.stored import StoredArray
+from brcl.data.system import check_limits
 
 
 def _groups(starts: np.ndarray, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:

@@ -16,7 +16,7 @@ from brcl._core.csi import split_power
 from brcl._core.errors import BRCLError
 from brcl._core.files import atomic, read_versioned_json, require_disk, write_json
 from brcl._core.locks import lock_for
-from brcl.data.channel.base import CSIData, Device, batch_size_for
+from brcl.data.base import CSIData, Device, batch_size_for
 from brcl.data.channel.selection import Selection
 from brcl.data.stores.store import Store, map_file
 from brcl.descriptors import GainStats

@@ -26,7 +26,7 @@ from brcl._core.files import (
     write_json,
 )
 from brcl._core.settings import to_dict
-from brcl.data.channel.base import CSIData
+from brcl.data.base import CSIData
 from brcl.data.channel.paths import (
     LINK,
     NUM_STORED_COLUMNS,
@@ -38,8 +38,8 @@ from brcl.data.channel.paths import (
     clean_blocks,
 )
 from brcl.data.channel.synthesis import AMPLITUDE, DELAY_S, PHASE
-from brcl.data.channel.system import System
 from brcl.data.readers.arrays import open_memory
+from brcl.data.system import System
 
 FORMAT_VERSION = 1
 MANIFEST = "store.json"

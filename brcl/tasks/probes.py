@@ -12,11 +12,11 @@ from tqdm import tqdm
 from brcl._core.errors import BRCLError
 from brcl._core.seeding import seeded, stream
 from brcl._core.threads import side_by_side
-from brcl.data.channel.base import CSIData
+from brcl.data.base import CSIData
 from brcl.models.embedding import embed_rows, frozen, represent
 from brcl.tasks.base import Examples, Task
 from brcl.tasks.config import JointTraining
-from brcl.tasks.fitting import descend
+from brcl.tasks.descent import descend
 
 _MANY_LABELS = 2**16
 
@@ -59,7 +59,7 @@ class Standardize(nn.Module):
 
 
 @dataclass(frozen=True)
-class Predictor:
+class Probe:
     """``head(standardize(encoder(csi)))``."""
 
     features: Features
@@ -81,8 +81,8 @@ def _new_head(task: Task, dim: int, labelled: Examples, seed: int) -> nn.Module:
 
 def _start_probe(
     task: Task, features: Features, labelled: Examples, seed: int
-) -> tuple[Predictor, Callable[[], None]]:
-    """A predictor with an untrained head, and the job that fits it."""
+) -> tuple[Probe, Callable[[], None]]:
+    """A probe with an untrained head, and the job that fits it."""
     rows, members = labelled.members.unique(return_inverse=True)
     u = features.of(labelled)
     head = _new_head(task, u.shape[1], labelled, seed).to(features.device)
@@ -93,36 +93,34 @@ def _start_probe(
         task.fit(head, standardize(u[rows]), replace(labelled, members=members), generator)
         standardize.to(features.device)
 
-    return Predictor(features, standardize, head), fit
+    return Probe(features, standardize, head), fit
 
 
-def probe(task: Task, features: Features, labelled: Examples, seed: int) -> Predictor:
+def probe(task: Task, features: Features, labelled: Examples, seed: int) -> Probe:
     """Fit a head on a frozen encoder. It sees the labelled examples and nothing else."""
-    predictor, fit = _start_probe(task, features, labelled, seed)
+    fitted, fit = _start_probe(task, features, labelled, seed)
     fit()
-    return predictor
+    return fitted
 
 
-def probe_all(
-    features: Features, cases: Sequence[tuple[Task, Examples]], seed: int
-) -> list[Predictor]:
+def probe_all(features: Features, cases: Sequence[tuple[Task, Examples]], seed: int) -> list[Probe]:
     """:func:`probe` for each case. Small heads are fitted side by side."""
-    predictors, jobs = [], []
+    probes, jobs = [], []
     for task, labelled in tqdm(cases, "representations", leave=False, disable=None):
-        predictor, fit = _start_probe(task, features, labelled, seed)
-        predictors.append(predictor)
+        fitted, fit = _start_probe(task, features, labelled, seed)
+        probes.append(fitted)
         if task.name == "beam" and len(labelled) > _MANY_LABELS:
             fit()  # each of its steps takes all the labels, which keeps all cores busy
         else:
             jobs.append((labelled.members.numel(), fit))
     longest_first = [fit for _, fit in sorted(jobs, key=lambda job: -job[0])]
     side_by_side(longest_first, features.device)
-    return predictors
+    return probes
 
 
 def _train_jointly(
-    task: Task, start: Predictor, labelled: Examples, rate: float, joint: JointTraining, seed: int
-) -> Predictor:
+    task: Task, start: Probe, labelled: Examples, rate: float, joint: JointTraining, seed: int
+) -> Probe:
     encoder, device = start.features.encoder, start.features.device
 
     def loss_of(index: Tensor) -> Tensor:
@@ -142,7 +140,7 @@ def _train_jointly(
 
 def finetune(
     task: Task, features: Features, labelled: Examples, joint: JointTraining, seed: int
-) -> Predictor:
+) -> Probe:
     """Fit the head first, then both. A copy is trained, and its batch statistics stay fixed."""
     encoder = copy.deepcopy(features.encoder).eval().requires_grad_()
     if not list(encoder.parameters()):
@@ -157,11 +155,11 @@ def finetune(
 
 def supervise(
     task: Task, features: Features, labelled: Examples, joint: JointTraining, seed: int
-) -> Predictor:
+) -> Probe:
     """Train a copy of an untrained encoder and a head together, from the start."""
     dim = features.of(labelled.take(torch.arange(1))).shape[1]
     encoder = nn.Sequential(copy.deepcopy(features.encoder), nn.BatchNorm1d(dim, affine=False))
     encoder.to(features.device).train(labelled.members.numel() > 1)  # one sample has no variance
     head = _new_head(task, dim, labelled, seed).to(features.device)
-    start = Predictor(Features(encoder, features.device), nn.Identity(), head)
+    start = Probe(Features(encoder, features.device), nn.Identity(), head)
     return _train_jointly(task, start, labelled, joint.learning_rate, joint, seed)

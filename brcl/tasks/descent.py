@@ -71,7 +71,7 @@ def descend(
         )
 
 
-def fit_head(
+def train_head(
     task: Task,
     head: nn.Module,
     u: Tensor,

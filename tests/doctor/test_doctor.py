@@ -4,8 +4,8 @@ import sys
 import pytest
 import torch
 
-from brcl.experiments import Experiment, doctor
-from brcl.experiments.cost import training_hours, training_speeds
+from brcl.doctor.cost import training_hours, training_speeds
+from brcl.experiments import Experiment
 from brcl.models import cnn
 from brcl.training import TrainConfig
 from tests.samples import ROOT, SMALL_DATA

@@ -1,4 +1,4 @@
-"""Make a finished run the shipped one of its kind: python scripts/ship_encoder.py RUN."""
+"""Make a finished run the shipped one of its kind: python tools/ship_encoder.py RUN."""
 
 import shutil
 import sys

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError
-from brcl.data.channel.system import System
+from brcl.data.system import System
 
 Device = torch.device | str
 Index = int | slice | Sequence[int] | np.ndarray | Tensor

@@ -1,0 +1,1 @@
+"""Checks of a machine: its results against float64, and what training would cost on it."""

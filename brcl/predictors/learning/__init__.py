@@ -1,0 +1,1 @@
+"""From features and labels to a model. Nothing here knows of files or sources of labels."""
