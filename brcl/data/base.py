@@ -52,6 +52,11 @@ class CSIData(ABC):
         """The samples at ``rows``, which are in range and not negative, on ``device``."""
 
     @property
+    def whole(self) -> "CSIData":
+        """The same samples as their source holds them, with every subcarrier and antenna."""
+        return self
+
+    @property
     def stations(self) -> np.ndarray:
         """The base station of each sample. Array data counts as one station."""
         return np.zeros(len(self), np.int64)

@@ -39,8 +39,8 @@ def wrong_gradient(function):
 @pytest.mark.parametrize(
     ("module", "name", "corrupt", "check"),
     [
-        (doctor, "synthesize", wrong_value, "synthesis"),
-        (doctor, "beam_response_distance", wrong_value, "D_BR"),
+        (checks, "synthesize", wrong_value, "synthesis"),
+        (checks, "beam_response_distance", wrong_value, "D_BR"),
         (cnn, "_pooled", wrong_gradient, "gradient"),
     ],
 )

@@ -69,10 +69,8 @@ def check_keys(path: object, contents: Contents, keys: Sequence[str], chosen: bo
         problem = f"cannot join {keys}: two keys must name two real arrays"
     else:
         return
-    lines = contents.lines()
-    listing = "; ".join(lines[:40]) + (f"; and {len(lines) - 40:,} more" if lines[40:] else "")
     raise BRCLError(
-        f"{path} {problem}. It holds: {listing or 'no numeric array'}. Set key to one of them, or "
+        f"{path} {problem}. It holds: {contents.listing()}. Set key to one of them, or "
         'to "REAL,IMAG" for two parts.'
     )
 

@@ -64,13 +64,29 @@ class Contents:
         arrays: by key. A key that passes through cells has one array for each cell, in order.
         nested: the keys that lie in cells or sequences. Plain keys come first when none is given.
         pickled: the keys that could run code. They are never loaded.
+        tables: the names of the columns of each MATLAB table. Their keys are ``table/column``.
+        categorical: the keys that the file declares to hold classes.
         matlab: whether trailing axes of length 1 may have been dropped.
     """
 
     arrays: dict[str, list[StoredArray]] = field(default_factory=dict)
     nested: set[str] = field(default_factory=set)
     pickled: list[str] = field(default_factory=list)
+    tables: dict[str, list[str]] = field(default_factory=dict)
+    categorical: set[str] = field(default_factory=set)
     matlab: bool = False
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.arrays or key in self.tables
+
+    def first(self, key: str) -> StoredArray:
+        """The first array of ``key`` that is not empty, if there is one."""
+        return next((a for a in self.arrays[key] if 0 not in a.shape), self.arrays[key][0])
+
+    def require(self, path: object, keys: Sequence[str]) -> None:
+        """Refuse ``keys`` that are in the file, but are never loaded."""
+        if {*keys} & {*self.pickled}:
+            raise pickle_error(path)
 
     def add(self, key: str, array: StoredArray, nested: bool = False) -> None:
         """Append ``array`` to those of ``key``, if it holds numbers, truth values or text."""
@@ -83,12 +99,18 @@ class Contents:
         """The key, shape and type of each array."""
         lines = []
         for key, arrays in self.arrays.items():
-            first = next((array for array in arrays if 0 not in array.shape), arrays[0])
+            first = self.first(key)
             kind = "complex" if first.is_complex else "real" if first.is_number else "not numbers"
             name = first.dtype[0].name if first.dtype.names else first.dtype.name
             cells = f", in each of {len(arrays):,} cells" if len(arrays) > 1 else ""
             lines.append(f"{key} {first.shape} {kind} ({name}){cells}")
         return lines + [f"{key} (pickled, never loaded)" for key in self.pickled]
+
+    def listing(self) -> str:
+        """The first of those lines, for messages."""
+        lines = self.lines()
+        more = f"; and {len(lines) - 40:,} more" if lines[40:] else ""
+        return "; ".join(lines[:40]) + more or "no numeric array"
 
 
 def held(array: np.ndarray) -> StoredArray:
