@@ -11,10 +11,3 @@ hydra:
     dir: multirun
     subdir: .
   output_subdir: null
-  help:
-    template: |
-      Override any key below as key=value, such as train.steps=100 or 'data.train=[a,b]'.
-
-      Groups, chosen as group=name:
-      $APP_CONFIG_GROUPS
-      $CONFIG

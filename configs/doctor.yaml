@@ -1,4 +1,4 @@
-# Keys and their defaults: brcl/cli/doctor.py, or `brcl doctor --help`.
+# Keys and their defaults: brcl/cli/doctor.py, or `brcl doctor --help all`.
 defaults:
   - doctor_defaults
   - common

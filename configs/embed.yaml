@@ -1,4 +1,4 @@
-# Keys and their defaults: brcl/cli/embed.py, or `brcl embed --help`.
+# Keys and their defaults: brcl/cli/embed.py, or `brcl embed --help all`.
 defaults:
   - embed_defaults
   - common

@@ -1,4 +1,4 @@
-# Keys and their defaults: brcl/cli/evaluate.py, or `brcl evaluate --help`.
+# Keys and their defaults: brcl/cli/evaluate.py, or `brcl evaluate --help all`.
 defaults:
   - evaluate_defaults
   - common

@@ -1,4 +1,4 @@
-# Keys and their defaults: brcl/cli/export.py, or `brcl export --help`.
+# Keys and their defaults: brcl/cli/export.py, or `brcl export --help all`.
 defaults:
   - export_defaults
   - common

@@ -1,4 +1,4 @@
-# Keys and their defaults: brcl/cli/fit.py, or `brcl fit --help`.
+# Keys and their defaults: brcl/cli/fit.py, or `brcl fit --help all`.
 defaults:
   - fit_defaults
   - common

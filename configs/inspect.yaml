@@ -1,4 +1,4 @@
-# Keys and their defaults: brcl/cli/inspect.py, or `brcl inspect --help`.
+# Keys and their defaults: brcl/cli/inspect.py, or `brcl inspect --help all`.
 defaults:
   - inspect_defaults
   - common

@@ -1,4 +1,4 @@
-# Keys and their defaults: brcl/cli/predict.py, or `brcl predict --help`.
+# Keys and their defaults: brcl/cli/predict.py, or `brcl predict --help all`.
 defaults:
   - predict_defaults
   - common

@@ -1,4 +1,4 @@
-# Keys and their defaults: brcl/cli/prepare.py, or `brcl prepare --help`.
+# Keys and their defaults: brcl/cli/prepare.py, or `brcl prepare --help all`.
 defaults:
   - prepare_defaults
   - common

@@ -1,4 +1,4 @@
-# Keys and their defaults: brcl/cli/pretrain.py, or `brcl pretrain --help`.
+# Keys and their defaults: brcl/cli/pretrain.py, or `brcl pretrain --help all`.
 defaults:
   - pretrain_defaults
   - common

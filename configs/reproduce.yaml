@@ -1,4 +1,4 @@
-# Keys and their defaults: brcl/cli/reproduce.py, or `brcl reproduce --help`.
+# Keys and their defaults: brcl/cli/reproduce.py, or `brcl reproduce --help all`.
 defaults:
   - reproduce_defaults
   - common

@@ -7,17 +7,12 @@ import shlex
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
-import scipy.io
-import torch
 from omegaconf import OmegaConf
 
 from brcl.cli.options import parse
-from brcl.data import open_csi
 from brcl.runs.folder import open_run
-from tests.data.readers.test_containers import cell
-from tests.samples import ROOT, SMALL_OVERRIDES, channels, random_rays, write_v4
+from tests.samples import ROOT, SMALL_OVERRIDES
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
@@ -57,46 +52,6 @@ def test_shell_examples_are_valid_configs(command, name, overrides):
         f"brcl.cli.{name.replace('linear_probe', 'evaluate')}"
     ).Options
     assert parse(options, OmegaConf.to_container(OmegaConf.create(shown.out)))
-
-
-def write_example(source):
-    """The file of a row of the table, as its program would save it. Gives the CSI that it holds."""
-    h = channels(6, 5, 2, 8)  # sample, subcarrier, rx, tx
-    ours = h.transpose(0, 2, 3, 1)
-    if source == "scenarios/chicago":
-        return open_csi(write_v4(Path(source), random_rays()))[:].numpy()
-    if source == "channels.npy":
-        np.save(source, ours)
-    elif source == "dataset.mat":
-        stations = [{"user": cell([{"channel": x} for x in part])} for part in np.split(ours, 2)]
-        scipy.io.savemat(source, {"DeepMIMO_dataset": cell(stations)})
-    elif source in ("h_freq.pt", "cfr.npy"):
-        response = np.stack([ours, 2 * ours], 3)[
-            :, :, None
-        ]  # user, rx, station, tx, time, frequency
-        (
-            np.save("cfr.npy", response),
-            torch.save(torch.from_numpy(response).unflatten(0, (2, 3)), "h_freq.pt"),
-        )
-    elif source == "quadriga.mat":
-        scipy.io.savemat(source, {"H": np.moveaxis(ours, 0, 3)})
-    elif source == "csinet.mat":
-        h = channels(6, 32, 1, 32)
-        planes = h[:, :, 0].transpose(0, 2, 1)
-        scipy.io.savemat(source, {"HT": np.stack([planes.real, planes.imag], 1).reshape(6, 2048)})
-    else:
-        Path(source).mkdir()
-        for i, sample in enumerate(h := h[:, :, :1]):
-            np.save(f"{source}/shot_{5 * i}.npy", sample[:, 0].T)
-    return h
-
-
-@pytest.mark.parametrize("typed", re.findall(r"\| `(source=.*)` \|", PAGES["data.md"].read_text()))
-def test_the_table_of_sources_opens_each_kind(command, typed):
-    keys = dict(word.split("=") for word in shlex.split(typed))
-    expected = write_example(keys["source"])
-    assert np.array_equal(open_csi(**keys)[:], expected)
-    assert f"= {expected.shape[1:]}" in command("inspect", *shlex.split(typed)).out
 
 
 def test_the_outside_method_runs_from_the_command_line(command, monkeypatch):

@@ -4,29 +4,30 @@ import os
 import sys
 from importlib import import_module
 
+from brcl._core.errors import BRCLError
 from brcl._core.version import __version__
+from brcl.cli.commands import COMMANDS
+from brcl.cli.help import command_help, overview, suggestion
 from brcl.cli.memory import lasting_imports
-
-COMMANDS = {
-    "inspect": "list what a file or folder holds, and draw its power by angle and delay",
-    "fit": "learn to predict your own labels, and score that beside simple controls",
-    "predict": "write a predictor's output for each sample to a .csv file",
-    "export": "write an encoder or a predictor as ONNX or .pt2",
-    "prepare": "turn sources into stores, and build the descriptor cache",
-    "pretrain": "train an encoder",
-    "linear_probe": "score beam selection with a linear head",
-    "evaluate": "score any tasks, frozen or fine-tuned",
-    "embed": "write the representations of a source to a .npy file",
-    "reproduce": "run every method, seed, task, table and figure",
-    "doctor": "check this machine's results against float64, and measure its speed",
-}
 
 # Fabric starts further processes with the arguments that Hydra saw, which lack the command.
 _RELAUNCHED = "BRCL_COMMAND"
+_HELP = {"-h", "--help"}
+
+
+def _print_help(command: str, following: list[str]) -> None:
+    topic = following[0] if following and not {"=", "-"} & {*following[0]} else None
+    try:
+        print(command_help(command, topic and topic.removesuffix(".*")))
+    except BRCLError as error:
+        sys.exit(f"error: {error}")
 
 
 def run(command: str) -> None:
     """Run a command on the overrides in ``sys.argv``."""
+    for position, argument in enumerate(sys.argv):
+        if argument in _HELP:
+            return _print_help(command, sys.argv[position + 1 :])
     with lasting_imports():
         from brcl.cli.launch import launch
 
@@ -44,9 +45,13 @@ def main() -> None:
         run(os.environ[_RELAUNCHED])
     elif first == "--version":
         print(__version__)
+    elif first in {*_HELP, "help"}:
+        if sys.argv[2:] and sys.argv[2] in COMMANDS:
+            _print_help(sys.argv[2], sys.argv[3:])
+        else:
+            print(overview())
+    elif first:
+        hint = suggestion(first, list(COMMANDS))
+        sys.exit(f"error: {first!r} is not a command.{hint}\n\n{overview()}")
     else:
-        listing = "\n".join(f"  {name:<14}{job}" for name, job in COMMANDS.items())
-        usage = f"usage: brcl COMMAND [key=value ...] [--help]\n\n{listing}"
-        if first not in ("-h", "--help"):
-            sys.exit(f"error: {first!r} is not a command.\n\n{usage}" if first else usage)
-        print(usage)
+        sys.exit(overview())

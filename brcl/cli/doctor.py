@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from lightning_fabric import Fabric
@@ -13,7 +13,7 @@ from torch._dynamo.exc import BackendCompilerFailed
 from brcl._core.devices import describe_device
 from brcl._core.errors import BRCLError
 from brcl._core.settings import Count, settings
-from brcl.cli.launch import config_folder
+from brcl.cli.keys import config_folder
 from brcl.cli.options import defaults_of, parse
 from brcl.distributed import gather_batch
 from brcl.doctor.checks import PRECISIONS, Check, physics_checks, training_checks
@@ -29,9 +29,16 @@ logger = logging.getLogger(__name__)
 
 @settings
 class Processes:
-    """As under ``train`` in ``pretrain``."""
+    """Where the checks run.
 
-    accelerator: Literal["auto", "cpu", "cuda"] = "auto"
+    Attributes:
+        accelerator: ``cpu``, ``cuda`` or ``cuda:N``; ``auto`` takes a GPU if there is one.
+        devices: processes on each node, one for each GPU.
+        num_nodes: nodes, under torchrun or SLURM.
+        compile: also check the network under ``torch.compile``.
+    """
+
+    accelerator: str = "auto"
     devices: Count = 1
     num_nodes: Count = 1
     compile: bool = True
@@ -39,7 +46,12 @@ class Processes:
 
 @settings
 class Options:
-    """The keys of the command. ``speed=false`` leaves the timing out."""
+    """The keys of the command.
+
+    Attributes:
+        train: the devices and processes to check, named as for training.
+        speed: also time each method, and estimate how long the paper's experiment would take.
+    """
 
     train: Processes = Processes()
     speed: bool = True
@@ -100,9 +112,8 @@ def execute(config: dict[str, Any]) -> None:
         if failed:
             fabric.barrier()
             raise BRCLError(
-                f"These differ from float64 on the CPU: {'; '.join(failed)}. Do not "
-                "train with those "
-                "settings here. Try another build of torch, and report this output."
+                f"These differ from float64 on the CPU: {'; '.join(failed)}. Do not train with "
+                "those settings here. Try another build of torch, and report this output."
             )
         if options.speed and fabric.is_global_zero:
             _speed(fabric.device)

@@ -2,11 +2,11 @@
 
 import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -15,20 +15,16 @@ import pydantic
 import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
+from hydra.errors import ConfigCompositionException, HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from brcl._core.errors import BRCLError
 from brcl.cli.arguments import as_typed
+from brcl.cli.help import suggestion
+from brcl.cli.keys import config_folder, keys_of
 from brcl.cli.memory import keep_freed_memory
-
-
-def config_folder() -> Path:
-    """``configs``: inside the package once it is built, and beside it in a checkout."""
-    package = Path(__file__).parents[1]
-    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 
 def _explain(error: pydantic.ValidationError) -> str:
@@ -41,7 +37,7 @@ def _explain(error: pydantic.ValidationError) -> str:
             unknown = fault["type"] == "unexpected_keyword_argument"
             why = "there is no such setting" if unknown else fault["msg"].lower()
             faults.append(f"{key}={fault['input']!r}: {why}.")
-    return f"{faults[0]} --help lists the settings."
+    return f"{faults[0]} --help all lists the settings."
 
 
 def _explain_yaml(error: yaml.YAMLError) -> str:
@@ -69,16 +65,40 @@ def _plain_errors() -> Iterator[None]:
 
 
 @contextmanager
+def _known_keys(command: str) -> Iterator[None]:
+    """Hydra's advice for a mistyped key is to add it with ``+``, which would only fail later."""
+    try:
+        yield
+    except ConfigCompositionException as error:
+        match = re.match(r"Could not override '([\w.]+)'\.\nTo append", str(error))
+        name, keys = match[1] if match else "", list(keys_of(command))
+        if not name or name.startswith(("hydra.", "method.", "experiment.")) or name in keys:
+            raise  # these may hold keys of the user's own
+        hint = suggestion(name, keys)
+        hint = next((f" Did you mean {k}?" for k in keys if k.endswith(f".{name}")), hint)
+        raise BRCLError(
+            f"{command} has no key {name}.{hint} brcl {command} --help all lists them."
+        ) from error
+
+
+@contextmanager
 def _terminal_output() -> Iterator[None]:
-    """Print what the first process logs, and each warning as one line."""
+    """Print what the first process logs, and each distinct warning once, as one line."""
     ranks = ("LOCAL_RANK", "RANK", "SLURM_PROCID")
     first = all(os.environ.get(name, "0") == "0" for name in ranks)
     logger, handler = logging.getLogger("brcl"), logging.StreamHandler(sys.stdout)
     logger.setLevel(logging.INFO if first else logging.WARNING)
     logger.addHandler(handler)
+    shown: set[str] = set()  # Python's own record is by line, and any catch_warnings clears it
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            warnings.showwarning = show
             yield
     finally:
         logger.removeHandler(handler)
@@ -104,5 +124,5 @@ def launch(command: str, module: ModuleType) -> None:
         with nullcontext() if sweeps else errors():
             module.execute(values)
 
-    with _terminal_output(), errors():
+    with _terminal_output(), errors(), _known_keys(command):
         task()

@@ -4,13 +4,27 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 
+from brcl._core.settings import settings
 from brcl.cli import evaluate
+from brcl.cli.commands import COMMANDS
+from brcl.cli.evaluate import Options as EvaluateOptions
 from brcl.cli.options import defaults_of
 from brcl.tasks.config import NOISE_CONTROLS
 
-DEFAULTS = defaults_of(
-    evaluate.Options, "tasks", "finetune", "user_selection", "future_beam", "joint"
-) | {"controls": ["untrained"]}
+
+@settings
+class Options(EvaluateOptions):
+    """The keys of the command.
+
+    Attributes:
+        controls: the baselines to score beside the encoder. Unless you name some, ``snr_db``
+            adds the rules that select a beam from noisy CSI.
+    """
+
+    controls: tuple[Any, ...] = ("untrained",)
+
+
+DEFAULTS = defaults_of(Options, *COMMANDS["linear_probe"].without)
 
 
 def execute(config: dict[str, Any]) -> None:

@@ -23,7 +23,20 @@ from brcl.training.pretraining import pretrain
 
 @settings
 class Options:
-    """The keys of the command. ``out`` and ``variant`` follow from the overrides by default."""
+    """The keys of the command.
+
+    Attributes:
+        out: the run folder. None is ``runs/demo`` if no key is changed, and otherwise a folder in
+            ``runs`` that is named after the changes.
+        seed: fixes the split of the data, the initial weights and every random draw.
+        variant: a label for this run in tables of results. None lists the changed keys.
+        method: the training objective. Its own settings are keys such as ``method.alpha``.
+        data: the CSI to train on, and how it is split.
+        augment: how the two disturbed copies of a sample are drawn.
+        model: the network. ``model=any_array`` is the one that reads CSI of every shape.
+        train: the optimiser, the devices and the logs.
+        init: start from this encoder: a run folder, a file, or ``bundled/any_array``.
+    """
 
     out: Text | None = None
     seed: Natural = 0

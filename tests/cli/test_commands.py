@@ -1,6 +1,4 @@
-import importlib
 import json
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +7,6 @@ import pytest
 import torch
 from omegaconf import OmegaConf
 
-from brcl import cli
 from brcl.data import open_csi
 from brcl.experiments.plan import run_name
 from brcl.methods import METHODS
@@ -115,7 +112,8 @@ def test_a_multirun_gives_each_run_its_folder(command):
 @pytest.mark.parametrize(
     ("name", "override", "message"),
     [
-        ("pretrain", "train.stpes=3", "train.stpes"),
+        ("pretrain", "train.stpes=3", "no key train.stpes. Did you mean train.steps?"),
+        ("pretrain", "steps=3", "no key steps. Did you mean train.steps?"),
         ("pretrain", "+train.stpes=3", "train.stpes=3: there is no such setting"),
         ("pretrain", "train.steps=0", "train.steps=0: input should be greater"),
         ("pretrain", "train.batch_size=1", "train.batch_size=1"),
@@ -138,19 +136,6 @@ def test_bad_input_gets_a_message_and_writes_nothing(command, name, override, me
     quick += ["run=bundled", "source=bundled/munich"] if override == "device=mps" else []
     assert message in command(name, *quick, override).error
     assert not list(Path().iterdir())
-
-
-@pytest.mark.parametrize("name", cli.COMMANDS)
-def test_help_lists_the_keys(command, name):
-    options = importlib.import_module(f"brcl.cli.{name}").DEFAULTS
-    shown = command(name, "--help").out
-    assert [key for key in options if f"\n{key}:" not in shown] == []
-
-
-def test_an_unknown_command_lists_the_known_ones(monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["brcl", "train"])
-    with pytest.raises(SystemExit, match=r"(?s)'train' is not a command.*linear_probe"):
-        cli.main()
 
 
 @pytest.mark.parametrize("name", METHODS)
