@@ -76,7 +76,12 @@ def line_of_sight(train: str, test: str, draws: int = 10) -> None:
             said, true = outputs.argmax(1) == 1, truth == 1
             f1 = 2 * (said & true).sum() / (said.sum() + true.sum())
             rows.append(
-                (name, count, f1.item(), scores(outputs, torch.eye(2)[truth], True)["macro_f1"])
+                (
+                    name,
+                    count,
+                    f1.item(),
+                    scores(outputs, torch.eye(2)[truth], predictor.target)["macro_f1"],
+                )
             )
     table = pd.DataFrame(rows, columns=["features", "labels", "f1", "macro_f1"])
     print(

@@ -99,7 +99,10 @@ def test_two_tasks_with_the_variables_of_slurm_train_one_run(tmp_path):
     meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
 
     def task(rank):
-        slurm = {f"SLURM_{k}": str(v) for k, v in (job | {"PROCID": rank, "NODEID": rank}).items()}
+        slurm = {
+            f"SLURM_{k}": str(v)
+            for k, v in (job | {"PROCID": rank, "NODEID": rank, "STEP_ID": 0}).items()
+        }
         env = os.environ | slurm | meeting
         return subprocess.check_output(script, cwd=tmp_path, env=env, text=True, timeout=200)
 

@@ -48,6 +48,23 @@ def full_precision(device: torch.device) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def usual_torch() -> Iterator[None]:
+    """Gradients on and float32 as the default type. It also serves as ``@usual_torch()``.
+
+    Training must not depend on the mode of its caller, whose settings come back.
+    """
+    dtype = torch.get_default_dtype()
+    if dtype != torch.float32:
+        torch.set_default_dtype(torch.float32)
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            yield
+    finally:
+        if dtype != torch.float32:
+            torch.set_default_dtype(dtype)
+
+
 def in_full_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Run ``function`` under :func:`full_precision` on the device of its first tensor."""
 

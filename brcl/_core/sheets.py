@@ -83,6 +83,37 @@ def _separator(text: str) -> str:
     return separator
 
 
+def _without_comments(text: str) -> str:
+    """Comments at the top lose their mark, as numpy heads a file so. Later ones are emptied."""
+    lines = re.split(r"\r\n?|\n", text)
+    marked = [bool(re.match(r"[#%]\s+\S|#(?!N/A)[^\W\d]", line)) for line in lines]
+    if not any(marked) or 2 * sum(marked) >= sum(map(bool, lines)):
+        return text
+    top = next(i for i, line in enumerate(lines) if line and not marked[i])
+    later = ("" if line.startswith("# ") else line for line in lines[top:])
+    return "\n".join([*(line[1:].strip() for line in lines[:top]), *later])
+
+
+def _spaced(text: str) -> bool:
+    """Whether spaces part columns of numbers. Under a header of one word, ``10 250`` is 10,250."""
+    rows = [line.split() for line in text[: 2**16].splitlines()[:1000] if line.strip()]
+    rows = rows if len(text) <= 2**16 else rows[:-1]
+
+    def is_number(cell: str) -> bool:
+        return is_missing(cell) or bool(_NUMBER.fullmatch(re.sub(r"(?<=\d),(?=\d)", ".", cell)))
+
+    indexed = bool(rows) and rows[0][0].lower() == "index"  # then the other columns may be words
+    numeric = [all(map(is_number, row[:1] if indexed else row)) for row in rows]
+    if "\t" in text or True not in numeric:
+        return False
+    top = numeric.index(True)
+    widths = {len(row) for row in rows[top:]}
+    if len(widths) > 1 or widths == {1} or not all(numeric[top:]):
+        return False
+    grouped = all(_GROUPED.fullmatch(" ".join(row)) for row in rows[top:])
+    return not (top and grouped and len(rows[top - 1]) not in widths)
+
+
 def read_sheet(path: Path) -> Sheet:
     """Read a table in any usual encoding and with any usual separator. Empty rows are kept."""
     refuse_lfs_pointer(path)
@@ -94,6 +125,10 @@ def read_sheet(path: Path) -> Sheet:
         if declared := re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text):
             return _split(text[declared.end() :], declared[1])
         guessed = not text.isascii() and text.encode("cp1252", "replace") == raw
+        text = _without_comments(text)
+        if _spaced(text):
+            rows = [line.split() for line in re.split(r"\r\n?|\n", text.removesuffix("\n"))]
+            return Sheet(rows, [*range(1, len(rows) + 1)], " ", guessed)
         return _split(text, _separator(text))._replace(guessed=guessed)
 
 

@@ -6,6 +6,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from brcl._core.errors import BRCLError
+
+_MOST_TAPS = 2**25  # of an exported DFT, whose matrix then takes 512 MiB
+
+
+def _matrix(length: int, size: int, inverse: bool) -> np.ndarray:
+    """``(2 length, 2 size)``: the DFT of interleaved real and imaginary parts."""
+    if length * size > _MOST_TAPS:
+        raise BRCLError(
+            f"An exported model holds a DFT as a matrix, and that of {length:,} entries to "
+            f"{size:,} bins is past the limit of {_MOST_TAPS:,} numbers. Export for fewer "
+            "subcarriers: select=subcarrier=::4 keeps every fourth."
+        )
+    roots = np.exp((2j if inverse else -2j) * math.pi * np.arange(size) / size) / math.sqrt(length)
+    matrix = np.empty((length, 2, size), np.complex64)
+    for row in range(length):
+        matrix[row] = np.outer([1, 1j], roots[row * np.arange(size) % size])
+    return matrix.view(np.float32).reshape(2 * length, -1)
+
 
 def dft(parts: Tensor, dim: int, size: int | None = None, inverse: bool = False) -> Tensor:
     """The DFT along ``dim`` of ``(N, ..., 2)``, padded to ``size``, at the scale of a unitary one.
@@ -17,13 +36,7 @@ def dft(parts: Tensor, dim: int, size: int | None = None, inverse: bool = False)
     if size == 1:
         return parts
     if torch.compiler.is_compiling():  # a product with a constant, which every runtime has
-        turns = np.outer(np.arange(length), np.arange(size)) % size / size
-        phase = (2 if inverse else -2) * math.pi * turns
-        cos, sin = np.cos(phase), np.sin(phase)
-        matrix = np.stack([np.stack([cos, sin], 2), np.stack([-sin, cos], 2)], 1)
-        weights = torch.tensor(
-            matrix.reshape(2 * length, -1) / math.sqrt(length), dtype=parts.dtype
-        )
+        weights = torch.from_numpy(_matrix(length, size, inverse)).to(parts.dtype)
         rows = parts.movedim(dim, -2).flatten(-2) @ weights.to(parts.device)
         return rows.unflatten(-1, (size, 2)).movedim(-2, dim)
     if not len(parts):  # the FFT refuses an empty batch

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError
 from brcl._core.files import atomic
-from brcl._core.seeding import stream
+from brcl._core.precision import usual_torch
+from brcl.data.system import check_limits
 from brcl.models import Encoder
 from brcl.predictors.predictor import Predictor
 
@@ -28,6 +29,7 @@ class _RealInput(nn.Module):
         return self.model.from_parts(csi)
 
 
+@usual_torch()  # without gradients, a transformer takes a path that only torch has
 def export_model(
     model: Encoder | Predictor, out: str | Path, shape: tuple[int, int, int] | None = None
 ) -> dict[str, object]:
@@ -58,21 +60,23 @@ def export_model(
             if classes
             else {"output": "values", "columns": model.target.columns}
         )
+        if model.target.kind == "angle":
+            facts["unit"] = "degrees"
+        model.check_shape(Shape(*shape))
     elif not isinstance(model, Encoder):
         raise BRCLError(
             f"Only an encoder or a predictor of brcl can be exported, not {type(model).__name__}."
         )
     shape = Shape(*(shape or model.shape))  # type: ignore[misc]
+    check_limits(shape, "Export for a smaller shape.")
     facts["input"] = ["N", *shape, 2]
 
     wrapped = _RealInput(copy.deepcopy(model).cpu().requires_grad_()).eval()
     for weight in wrapped.parameters():
         weight.data = weight.data.contiguous()  # an archive stores no other order whole
-    example = torch.randn(3, *shape, 2, generator=stream("export"))
-    with torch.enable_grad():  # without gradients, a transformer takes a path that only torch has
-        wrapped(example)  # a shape that does not fit is refused in plain words
-        batch = {"csi": {0: torch.export.Dim("N", min=1, max=2**20)}}
-        program = torch.export.export(wrapped, (example,), dynamic_shapes=batch, strict=False)
+    batch = {"csi": {0: torch.export.Dim("N", min=1, max=2**20)}}
+    example = torch.zeros(3, *shape, 2)  # only its shape is traced
+    program = torch.export.export(wrapped, (example,), dynamic_shapes=batch, strict=False)
     with atomic(path) as scratch, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # the exporter's, about its own insides
         if path.suffix == ".pt2":

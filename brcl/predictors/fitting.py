@@ -10,33 +10,31 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from brcl._core.csi import usable
 from brcl._core.devices import announce_device
 from brcl._core.errors import BRCLError
 from brcl._core.files import atomic
+from brcl._core.precision import usual_torch
 from brcl._core.seeding import seeded
-from brcl.data import CSIData, System, open_csi
+from brcl.data import CSIData, open_csi
 from brcl.data.channel.selection import Selection
-from brcl.data.readers.layout import Names, split_names
+from brcl.data.readers.layout import Names
 from brcl.data.sources import AnySource
-from brcl.data.stores.store import warn_unusable
 from brcl.descriptors import GainStats
 from brcl.models import Encoder
 from brcl.models.embedding import check_fit, embed_rows
 from brcl.models.encoder import new_encoder
 from brcl.models.features import FORMULAS, Formula
 from brcl.models.transformer import PatchTransformer
-from brcl.predictors.label_sources import is_sheet, read_columns
-from brcl.predictors.labels import Labels, as_labels
+from brcl.predictors.labels import Labels, read_labels
+from brcl.predictors.labels.reading import write_labels
 from brcl.predictors.learning.head import fit_head
+from brcl.predictors.origin import Origin
 from brcl.predictors.own_encoder import default_budget, pretrain_on, sparser_domain
 from brcl.predictors.predictor import (
     PREDICTOR_FILE,
-    Origin,
     Predictor,
     WithGain,
     holds_predictor,
@@ -51,36 +49,6 @@ logger = logging.getLogger(__name__)
 UNTRAINED = "untrained"
 _MOST_NUMBERS = 2**27  # in the features of one control
 _MOST_GRAM_TX = 64
-
-
-def _read_labels(
-    data: CSIData, labels: Any, labels_key: Names, groups: Any, groups_key: Names, kind: str | None
-) -> Labels:
-    skip = []
-    is_word = isinstance(groups, str) and not Path(groups).expanduser().exists()
-    if (
-        is_word
-        and groups not in ("station", "file")
-        and isinstance(labels, str | Path)
-        and not groups_key
-    ):
-        groups, groups_key = labels, groups  # a column or an array beside the labels
-    if groups is None and groups_key:
-        groups = labels
-    if groups_key and is_sheet(labels) and is_sheet(groups) and Path(groups) == Path(labels):
-        skip = split_names(groups_key)
-    as_words = None if kind is None else kind == "classification"
-    columns = read_columns(labels, labels_key, data, "labels", as_words, skip)
-    grouping = None if groups is None else read_columns(groups, groups_key, data, "groups", True)
-    known = as_labels(columns, kind, grouping)
-
-    masks = zip(*map(usable, Selection(data.name, [data], known.rows).batches()), strict=True)
-    finite, live = (torch.cat(mask).numpy() for mask in masks)
-    broken, zero = known.rows[~finite].tolist(), known.rows[~live].tolist()
-    warn_unusable(data.name, broken, zero, "their labels are left out")
-    known = known.take(np.flatnonzero(finite & live))
-    known.check()
-    return known
 
 
 def _untrained(like: nn.Module | None, labelled: CSIData, seed: int) -> Encoder:
@@ -146,12 +114,7 @@ def _controls(encoder: nn.Module, labelled: CSIData, seed: int) -> Iterator[tupl
     yield UNTRAINED, untrained
 
 
-def _origin(data: CSIData) -> Origin:
-    system = data.system or System(num_tx=data.shape.num_tx, tx_rows=data.tx_rows)
-    source = data.origin.args[0] if data.origin else None
-    return Origin(data.shape, system, source and source.key, source and source.layout)
-
-
+@usual_torch()
 def fit(
     csi: AnySource,
     labels: Any,
@@ -197,7 +160,10 @@ def fit(
             "Leave out out."
         )
     data, where = open_csi(csi, key, layout), announce_device(device)
-    known = _read_labels(data, labels, labels_key, groups, groups_key, kind)
+    understood = read_labels(data, labels, labels_key, groups, groups_key, kind)
+    known = Labels.of(understood)
+    if folder:
+        write_labels(understood, data, folder / "labels.csv")
     target, labelled = known.target, Selection(data.name, [data], known.rows)
     logger.info(
         "%s of %s, from %d labels among %d samples",
@@ -208,7 +174,7 @@ def fit(
     )
     module: nn.Module
     if encoder is None:
-        budget = replace(train or default_budget(data), accelerator=where.type)  # type: ignore[arg-type]
+        budget = replace(train or default_budget(data), accelerator=str(where))
         module, about = pretrain_on(data, known.rows, folder, budget, seed)
     else:
         module, about = _given(encoder, labelled, seed)
@@ -225,9 +191,9 @@ def fit(
         comparison.add(name, features(control))
     table = comparison.table()
     beaten, outcome = verdict(table, encoder if isinstance(encoder, str) else "")
-    text = "\n".join([about, comparison.method(), outcome])
+    text = "\n".join([about, comparison.method(understood.attrs["grouped_by"]), outcome])
     head = fit_head(own, known.y, known.groups, bool(target.classes), seed)
-    predictor = Predictor(module.cpu(), head, target, _origin(data), table, text).eval()
+    predictor = Predictor(module.cpu(), head, target, Origin.of(data, layout), table, text).eval()
 
     shown = f"{table.to_string(float_format='{:.4g}'.format)}\n\n{text}\n"
     logger.info("\n%s", shown)

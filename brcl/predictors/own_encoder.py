@@ -84,7 +84,10 @@ def pretrain_on(
         train.warmup,
         seed,
     )
-    name = fingerprint(*recipe, to_dict(config.train[0]) | {"path": None})[:8]
+    source = to_dict(config.train[0]) | {"path": None}
+    if not source.get("select"):  # a run of an earlier release keeps its name, and so resumes
+        source.pop("select", None)
+    name = fingerprint(*recipe, source, *[data.tx_rows] * (data.tx_rows > 1))[:8]
     run = pretrain(
         out / f"pretraining-{name}" if out else config.store_root / f"pretraining-{name}",
         data=config,

@@ -2,8 +2,8 @@
 
 import json
 import warnings
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,9 @@ from torch import Tensor, nn
 from brcl._core.csi import Shape, as_real, check_csi, usable
 from brcl._core.errors import BRCLError, reading
 from brcl._core.files import atomic, check_version
+from brcl._core.precision import usual_torch
 from brcl._core.settings import to_dict
-from brcl.data import CSIData, System, open_csi
+from brcl.data import CSIData, System
 from brcl.data.readers.layout import Names
 from brcl.data.sources import AnySource
 from brcl.data.stores.store import warn_unusable
@@ -26,6 +27,7 @@ from brcl.models.embedding import batch_size_of, frozen, represent
 from brcl.models.features import Formula, log_gain
 from brcl.predictors.labels import Target
 from brcl.predictors.learning.head import KernelHead
+from brcl.predictors.origin import Origin
 
 FORMAT_VERSION = 1
 PREDICTOR_FILE = "predictor.safetensors"
@@ -42,16 +44,6 @@ class WithGain(nn.Module):
     def forward(self, csi: Tensor) -> Tensor:
         check_csi(csi)
         return torch.cat([represent(self.encoder, csi), log_gain(as_real(csi))[:, None].float()], 1)
-
-
-@dataclass(frozen=True)
-class Origin:
-    """The data that a predictor was fitted on, as far as is needed to read more like it."""
-
-    shape: tuple[int, int, int]
-    system: System
-    key: str | None = None
-    layout: str | None = None
 
 
 class Predictor(nn.Module):
@@ -78,6 +70,25 @@ class Predictor(nn.Module):
         self.encoder, self.head, self.target, self.origin = encoder, head, target, origin
         self.report, self.verdict = report, verdict
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Predictor":
+        # It moves between devices, but keeps its types: the weights of a head cancel in float64.
+        def move(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
+
+        return super()._apply(move, recurse)
+
+    def check_shape(self, shape: Shape) -> None:
+        """Warn of a shape that an any-array encoder reads, but that the labels did not have."""
+        any_array = isinstance(self.encoder, Encoder) and self.encoder.config.any_array
+        if any_array and shape != self.origin.shape:
+            warnings.warn(
+                f"The predictor was fitted on {Shape(*self.origin.shape)}, but this CSI has "
+                f"{shape}. Its encoder reads any shape, but its head saw only one. Check the "
+                "layout, or fit on this shape.",
+                stacklevel=2,
+            )
+
     def from_parts(self, parts: Tensor) -> Tensor:
         """Values, or a score for each class, from ``(N, subcarriers, rx, tx, 2)`` real parts."""
         assert isinstance(self.encoder, Encoder | Formula)
@@ -87,6 +98,7 @@ class Predictor(nn.Module):
     def _shaped(self, outputs: Tensor) -> Tensor:
         if self.target.classes:
             return outputs.float()
+        outputs = self.target.values(outputs)
         outputs = outputs[:, 0] if self.target.flat else outputs
         return outputs.float() if self.target.single else outputs
 
@@ -94,6 +106,7 @@ class Predictor(nn.Module):
         device, features = self.head.mean.device, WithGain(self.encoder)
         if isinstance(self.encoder, Encoder):
             self.encoder.check_source(data)
+        self.check_shape(data.shape)
         for csi in data.batches(batch_size_of(self.encoder, data, device), device):
             x = features(csi)
             sigmas = (x[:, -1] - self.head.mean[-1]) * self.head.scale[-1] / self.head.width
@@ -106,7 +119,7 @@ class Predictor(nn.Module):
         """
         if isinstance(csi, Tensor | np.ndarray) and not layout and csi.ndim == 4 and not len(csi):
             return self._shaped(torch.empty(0, len(self.head.offset), dtype=torch.float64))
-        data = open_csi(csi, key, layout, system=self.origin.system)
+        data = self.origin.open(csi, key, layout)
         with frozen(self):
             outputs, finite, live, sigmas = map(torch.cat, zip(*self._batches(data), strict=True))
         broken, zero = (mask.logical_not().nonzero()[:, 0].tolist() for mask in (finite, live))
@@ -180,6 +193,7 @@ def holds_predictor(path: str | Path) -> bool:
         return _METADATA in (file.metadata() or {})
 
 
+@usual_torch()
 def load_predictor(path: str | Path) -> Predictor:
     """The predictor in a file that it saved or in the ``out`` folder of a fit, on the CPU."""
     if not holds_predictor(path):

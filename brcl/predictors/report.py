@@ -31,7 +31,7 @@ class Comparison:
     def __post_init__(self) -> None:
         self.folds = make_folds(self.labels, self.seed)
         self.truth = self.labels.y[np.concatenate(self.folds)]
-        self.classes = bool(self.labels.target.classes)
+        self.target = self.labels.target
 
     def add(self, name: str, features: Tensor | None) -> None:
         """Cross-validate ``features``; None is the mean or the majority."""
@@ -44,27 +44,30 @@ class Comparison:
                 by_count[count] = held_out(features, self.labels, self.folds, self.seed, count)
         for count, outputs in by_count.items():
             self._points.append(
-                {"features": name, "labels": count} | scores(outputs, self.truth, self.classes)
+                {"features": name, "labels": count} | scores(outputs, self.truth, self.target)
             )
 
     def table(self) -> pd.DataFrame:
         """A row for each set of features, with the predictor first."""
-        rows = {name: scores(own, self.truth, self.classes) for name, own in self.outputs.items()}
+        rows = {name: scores(own, self.truth, self.target) for name, own in self.outputs.items()}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("features")
 
-    def method(self) -> str:
-        """How the scores were made."""
-        grouped = len(np.unique(self.labels.groups)) < len(self.labels)
-        return (
-            f"Cross-validated on {len(self.truth):,} of {len(self.labels):,} labels, in "
-            f"{len(self.folds)} "
-            + (
-                "folds that never split a group."
-                if grouped
-                else "random folds. If samples are near-copies, as along a track, these "
+    def method(self, grouped_by: str) -> str:
+        """How the scores were made. ``grouped_by`` joined samples that were given no groups."""
+        count = len(np.unique(self.labels.groups))
+        text = f"Cross-validated on {len(self.labels):,} labels, in {len(self.folds)} "
+        if count == len(self.labels):
+            return (
+                f"{text}random folds. If samples are near-copies, as along a track, these "
                 "flatter: set groups."
             )
-        )
+        text += f"folds that never split a group, of which there are {count:,}."
+        if grouped_by:
+            text += (
+                f" Labels with {grouped_by} share a group, so these are the scores at new places. "
+                "To score new samples at known places, set groups=none."
+            )
+        return text
 
     def draw(self, folder: Path) -> None:
         """Write ``labels.png`` and ``predictions.png``."""
@@ -73,7 +76,10 @@ class Comparison:
         if target.classes:
             figure = plots.plot_confusion(confusion(outputs, self.truth).numpy(), target.classes)
         else:
-            figure = plots.plot_predictions(self.truth.numpy(), outputs.numpy(), target.columns)
+            true, found = target.values(self.truth), target.values(outputs)
+            if target.kind == "angle":  # drawn at the turn that is nearest to the truth
+                found = true + (found - true + 180) % 360 - 180
+            figure = plots.plot_predictions(true.numpy(), found.numpy(), target.columns)
         plots.save_figure(figure, folder / "predictions.png")
 
 

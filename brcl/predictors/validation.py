@@ -8,10 +8,8 @@ import torch
 from torch import Tensor
 
 from brcl._core.seeding import stream
-from brcl.predictors.labels import Labels
+from brcl.predictors.labels import Labels, Target
 from brcl.predictors.learning.head import fit_head
-
-_ENOUGH_SCORED = 2000  # rows after which further folds would add time and little else
 
 
 def make_folds(labels: Labels, seed: int) -> list[np.ndarray]:
@@ -31,8 +29,7 @@ def make_folds(labels: Labels, seed: int) -> list[np.ndarray]:
     for group in order:
         filled, fold_of[group] = emptiest[0]
         heapq.heapreplace(emptiest, (filled + sizes[group], emptiest[0][1]))
-    folds = [np.flatnonzero(fold_of[groups] == fold) for fold in range(count)]
-    return folds[: np.searchsorted(np.cumsum([len(f) for f in folds]), _ENOUGH_SCORED) + 1]
+    return [np.flatnonzero(fold_of[groups] == fold) for fold in range(count)]
 
 
 def held_out(
@@ -65,12 +62,12 @@ def confusion(outputs: Tensor, y: Tensor) -> Tensor:
     return (y.argmax(1) * count + outputs.argmax(1)).bincount(minlength=count**2).view(count, count)
 
 
-def scores(outputs: Tensor, y: Tensor, classes: bool) -> dict[str, float]:
+def scores(outputs: Tensor, y: Tensor, target: Target) -> dict[str, float]:
     """The metrics. The first decides who wins."""
-    if classes:
+    if target.classes:
         counts = confusion(outputs, y).double()
         f1 = 2 * counts.diagonal() / (counts.sum(0) + counts.sum(1))  # NaN for an absent class
         return {"macro_f1": f1.nanmean().item(), "accuracy": counts.trace().item() / len(y)}
-    errors = (outputs - y).norm(dim=1).numpy()
+    errors = target.errors(outputs, y).numpy()
     median, p90 = np.percentile(errors, [50, 90]).tolist()
     return {"mean_error": float(errors.mean()), "median_error": median, "p90_error": p90}

@@ -17,7 +17,8 @@ class TrainConfig:
         learning_rate: AdamW's peak rate.
         weight_decay: AdamW's decay, on matrices and kernels only.
         warmup: share of the steps over which the rate rises; a cosine then takes it to 0.
-        accelerator: ``auto`` takes a CUDA device if there is one.
+        accelerator: ``auto`` takes a CUDA device if there is one. ``cpu`` and ``cuda`` insist, and
+            ``cuda:N`` counts the devices from that one on.
         devices: processes on each node.
         num_nodes: nodes, under torchrun or SLURM.
         precision: of the network. Targets and losses stay in float32.
@@ -31,7 +32,7 @@ class TrainConfig:
     learning_rate: Positive = 2e-3
     weight_decay: NonNegative = 0.05
     warmup: Share = 0.1
-    accelerator: Literal["auto", "cpu", "cuda"] = "auto"
+    accelerator: Annotated[str, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$")] = "auto"
     devices: Count = 1
     num_nodes: Count = 1
     precision: Literal["32-true", "bf16-mixed", "16-mixed"] = "32-true"

@@ -43,6 +43,11 @@ def _check_processes(train: TrainConfig) -> None:
                 f"The number of SLURM tasks is {tasks} (--ntasks={tasks}), but {asked}. Ask for "
                 f"--nodes={train.num_nodes} --ntasks-per-node={train.devices}, and start with srun."
             )
+        if not {"SLURM_STEP_ID", "SLURM_STEPID", "SLURM_STEP_NUM_TASKS"} & {*os.environ}:
+            raise BRCLError(
+                f"This SLURM job has {tasks} tasks, but srun did not start this process, so the "
+                "others would never come. In the batch script, put srun before the command."
+            )
     elif wanted == 1 and (tasks := int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))) > 1:
         warnings.warn(
             f"srun started {tasks} tasks, but {asked}, so each trains a run of its own. For one "
@@ -54,18 +59,20 @@ def _check_processes(train: TrainConfig) -> None:
 def make_fabric(train: TrainConfig) -> Fabric:
     """A Fabric for ``train``, not yet launched. Whatever does not fit is refused here."""
     _check_processes(train)
-    accelerator = pick_device(train.accelerator).type
-    if accelerator == "cuda" and train.devices > torch.cuda.device_count():
+    device = pick_device(train.accelerator)
+    accelerator, first = device.type, device.index or 0
+    if accelerator == "cuda" and first + train.devices > torch.cuda.device_count():
         raise BRCLError(
-            f"train.devices={train.devices}, but torch sees {torch.cuda.device_count()} CUDA "
-            "devices. Lower it, or let each process see all the GPUs of its node."
+            f"train.devices={train.devices}{f' from {device} on' * bool(first)}, but torch sees "
+            f"{torch.cuda.device_count()} CUDA devices. Lower it, or let each process see all the "
+            "GPUs of its node."
         )
     alone = train.devices * train.num_nodes == 1
     try:
         fabric = Fabric(
             accelerator=accelerator,
             strategy="auto" if alone else "ddp",
-            devices=train.devices,
+            devices=[*range(first, first + train.devices)] if first else train.devices,
             num_nodes=train.num_nodes,
             precision=train.precision,
             plugins=[LightningEnvironment()] if alone else None,  # whatever a SLURM job reserved

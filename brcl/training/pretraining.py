@@ -15,6 +15,7 @@ from brcl._core.devices import describe_device
 from brcl._core.errors import BRCLError
 from brcl._core.files import fingerprint
 from brcl._core.locks import claim
+from brcl._core.precision import usual_torch
 from brcl._core.seeding import seeded
 from brcl._core.settings import to_dict
 from brcl.augment import Augment
@@ -103,6 +104,7 @@ def _claim(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
         yield
 
 
+@usual_torch()
 def pretrain(
     out: str | Path,
     method: str | type[Method] = "brcl",

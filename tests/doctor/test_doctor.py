@@ -4,6 +4,7 @@ import sys
 import pytest
 import torch
 
+from brcl.doctor import checks
 from brcl.doctor.cost import training_hours, training_speeds
 from brcl.experiments import Experiment
 from brcl.models import cnn

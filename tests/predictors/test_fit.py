@@ -41,7 +41,7 @@ def test_it_pretrains_locates_and_estimates_its_own_error(room, tmp_path, capsys
     assert error(predictor, room) < 0.6 * min(report["mean"], report["untrained"])
     assert report["predictor"] == pytest.approx(error(predictor, room), rel=0.3)
     assert "antenna domain. Only 200 have no label, so pretraining saw" in predictor.verdict
-    assert {"report.csv", "report.txt", "labels.png", "predictions.png"} < {
+    assert {"labels.csv", "report.csv", "report.txt", "labels.png", "predictions.png"} < {
         p.name for p in tmp_path.iterdir()
     }
 
@@ -83,7 +83,7 @@ def test_groups_take_the_flattery_out_of_near_copies(room):
     labels = np.random.default_rng(0).normal(size=20)[day]
     random, grouped = (
         brcl.fit(room.csi[day], labels, encoder="magnitudes", groups=g).report.mean_error
-        for g in (None, day)
+        for g in ("none", day)
     )
     assert random["predictor"] < 0.2 * random["mean"]
     assert grouped["predictor"] > 0.8 * grouped["mean"]
@@ -108,7 +108,7 @@ def test_the_unit_does_not_matter_but_another_one_later_is_noticed(room):
         small(room.csi)
 
 
-@pytest.mark.parametrize("classes", [["west", "east"], [7, -1], [False, True]])
+@pytest.mark.parametrize("classes", [["west", "east"], [7, -2], [False, True]])
 def test_classes_come_back_as_they_were_given(room, classes):
     labels = np.array(classes)[(room.places[:, 0] > 5).astype(int)]
     predictor = brcl.fit(room.csi[:80], labels[:80], encoder="magnitudes")

@@ -70,7 +70,7 @@ def test_no_label_reaches_its_own_prediction():
 
 def test_scores_by_hand():
     classes = torch.eye(3).double()
-    found = scores(classes[[0, 0, 1, 1]], classes[[0, 0, 0, 1]], True)
+    found = scores(classes[[0, 0, 1, 1]], classes[[0, 0, 0, 1]], Target(["y"], [0, 1, 2]))
     assert found == pytest.approx({"accuracy": 0.75, "macro_f1": (0.8 + 2 / 3) / 2})
-    found = scores(torch.tensor([[3.0, 4], [0, 1], [0, 0]]), torch.zeros(3, 2), False)
+    found = scores(torch.tensor([[3.0, 4], [0, 1], [0, 0]]), torch.zeros(3, 2), Target(["x", "y"]))
     assert found == pytest.approx({"mean_error": 2, "median_error": 1, "p90_error": 4.2})

@@ -9,7 +9,7 @@ import torch
 from brcl import BRCLError
 from brcl.data import DataConfig, Source, open_csi
 from brcl.data.preparing import prepare_source
-from brcl.predictors.fitting import _read_labels
+from brcl.predictors.labels import Labels, read_labels
 from tests.data.readers.test_containers import cell, each_version
 from tests.samples import channels, random_rays, write_v4
 
@@ -27,7 +27,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def read(labels, key=None, groups=None, kind=None, data=None):
-    return _read_labels(data or open_csi(H), labels, key, groups, None, kind)
+    return Labels.of(read_labels(data or open_csi(H), labels, key, groups, None, kind))
 
 
 def assert_places(labels):
@@ -206,17 +206,17 @@ def test_the_kind_follows_from_the_type(labels, kind):
         (XY, {"groups": [1] * 8}, "in one group"),
         (XY, {"groups": [1, 2, None, 1, 2, 1, 2, 1]}, "Samples 2 have a label but no group"),
         ([0.0, 1.0] * 4, {}, "small whole numbers.*Set kind"),
-        ([0.5] * 7 + ["far"], {}, "sample 7 holds the text or value 'far'"),
+        ([0.5] * 7 + ["far"], {}, "sample 7 has the text 'far'"),
         ([0.5] * 7 + [np.inf], {}, "sample 7"),
-        ({8: 1}, {}, "index 8 .* does not exist"),
+        ({8: 1}, {}, "index '8' does not exist"),
         (XY, {"kind": "ranking"}, "is not known"),
         ("absent.csv", {}, "is not a file"),
         (b"x\n1.5\n2\n3\n", {}, "3 rows of labels, but there are 8 samples"),
         (b"room\na\nb\na\nb\na\nb\na\n", {}, "7 rows of labels, but there are 8 samples"),
         (b"x\n1.5\n2\n3 m\n4\n5\n6\n7\n8\n", {}, "line 4: the column x .* the text '3 m'"),
         (b"index,x\n1,1.5\n8,2\n", {}, "line 3: the index '8' does not exist"),
-        (b"index,x\n1,1.5\n1,2\n", {}, "different labels, on lines 2 and 3"),
-        (b"index,x\n1,1.5\n", {"key": "z"}, "has no column 'z'. It has index, x"),
+        (b"index,x\n1,1.5\n1,2\n", {}, "different labels, on line 2 and line 3"),
+        (b"index,x\n1,1.5\n", {"key": "z"}, "no column 'z' in labels.csv. It has index, x"),
         (b"", {}, "is empty"),
         (b"PK\x03\x04", {}, "Save the sheet as CSV"),
     ],

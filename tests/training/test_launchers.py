@@ -22,6 +22,7 @@ FIRST_TASK = {"SLURM_JOB_NAME": "job", "SLURM_NODEID": 0, "SLURM_PROCID": 0, "SL
     ("variables", "message"),
     [
         (FIRST_TASK | {"SLURM_NTASKS": 1}, r"SLURM tasks is 1 .* train.devices=4"),
+        (FIRST_TASK | {"SLURM_NTASKS": 4}, r"4 tasks, but srun did not start this process"),
         ({"SLURM_NTASKS": 8, "SLURM_NTASKS_PER_NODE": 4}, r"SLURM tasks is 8 .* train.num_nodes=1"),
         ({"TORCHELASTIC_RUN_ID": "a", "WORLD_SIZE": 2}, r"torchrun started 2 .* train.devices=4"),
     ],

@@ -99,10 +99,10 @@ def _left_out_errors(
             own = vectors[rows] * shrink.sqrt()  # (groups, size, rank)
             if own.shape[1] <= own.shape[2]:
                 errors[rows] = torch.linalg.solve(
-                    torch.eye(own.shape[1]) - own @ own.mT, errors[rows]
+                    torch.eye(own.shape[1], dtype=own.dtype) - own @ own.mT, errors[rows]
                 )
             else:  # the same by Woodbury's identity, which is smaller for a large group
-                inner = torch.eye(own.shape[2]) - own.mT @ own
+                inner = torch.eye(own.shape[2], dtype=own.dtype) - own.mT @ own
                 errors[rows] += own @ torch.linalg.solve(inner, own.mT @ errors[rows])
         yield errors
 

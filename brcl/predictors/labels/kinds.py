@@ -1,0 +1,174 @@
+"""Step 3, type: whether labels are classes, values or angles."""
+
+import unicodedata
+import warnings
+from collections.abc import Sequence
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+
+from brcl._core.errors import BRCLError, list_indices
+from brcl.predictors.labels.align import Aligned
+from brcl.predictors.labels.doubts import doubt_classes, doubt_values
+from brcl.predictors.labels.table import Column, is_empty
+from brcl.predictors.labels.target import KINDS, Kind, require_enough
+
+MAX_CLASSES = 4096
+_SMALL_WHOLE = 100
+_ASK = "Set kind=classification, kind=regression or kind=angle."
+
+
+def narrowed(values: np.ndarray) -> np.ndarray:
+    """Truth values, integers or floats if all entries are that. Text is trimmed, in one form."""
+    if values.dtype.kind in "biufc":
+        return values
+    for kind, dtype in ((bool | np.bool_, bool), (Integral, np.int64), (Real, np.float64)):
+        if all(isinstance(value, kind) for value in values.flat):
+            return values.astype(dtype)
+    plain = np.empty(len(values), object)
+    for i, value in enumerate(values):
+        text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        is_number = isinstance(value, Real)
+        plain[i] = value if is_number else unicodedata.normalize("NFC", text).strip()
+    return plain
+
+
+def split_columns(columns: Sequence[Column], names: Sequence[str] = ()) -> list[Column]:
+    """A column for each entry of a vector. ``names`` serves those that have none, if it fits."""
+    single = []
+    for column in columns:
+        parts = column.values.reshape(len(column.values), -1).T if column.values.size else []
+        for i, values in enumerate(parts):
+            name = f"{column.name}_{i}" if column.name and len(parts) > 1 else column.name
+            single.append(column._replace(name=name, values=values))
+    if single and not any(column.name for column in single):
+        if len(names) not in (0, 1, len(single)):
+            warnings.warn(
+                f"The labels have {len(single)} columns without names, so labels_key chooses "
+                "nothing, and all are predicted. Pass only the columns that you want.",
+                stacklevel=2,
+            )
+        stem = names[0] if len(names) == 1 else "label"
+        if len(names) != len(single):
+            names = [f"{stem}_{i}" for i in range(len(single))] if len(single) > 1 else [stem]
+        return [column._replace(name=name) for column, name in zip(single, names, strict=True)]
+    return [c._replace(name=c.name or f"label_{i}") for i, c in enumerate(single)]
+
+
+def _holds_words(values: np.ndarray) -> bool:
+    """Whether most entries are text. Among numbers, a little text is a slip."""
+    return values.dtype == object and 2 * sum(isinstance(v, str) for v in values) > len(values)
+
+
+def _is_one_hot(columns: Sequence[Column]) -> bool:
+    if len(columns) < 2 or any(column.values.dtype == object for column in columns):
+        return False
+    values = np.column_stack([column.values for column in columns])
+    return bool(np.isin(values, (0, 1)).all() and (values.sum(1) == 1).all())
+
+
+def _kind_of(columns: Sequence[Column], from_matlab: bool) -> Kind:
+    if any(c.categorical or c.values.dtype == bool or _holds_words(c.values) for c in columns):
+        return "classification"
+    values = np.column_stack([column.values for column in columns])
+    if values.dtype == object or (len(columns) > 1 and not _is_one_hot(columns)):
+        return "regression"
+    if values.dtype.kind in "iu":
+        if len(distinct := np.unique(values)) > max(20, len(values) / 2):
+            raise BRCLError(
+                f"The labels are whole numbers, but {len(distinct)} of {len(values)} differ. {_ASK}"
+            )
+        return "classification"
+    if not ((values == values.round()).all() and (abs(values) <= _SMALL_WHOLE).all()):
+        return "regression"
+    doubt = "The labels are floats, but all are small whole numbers, as classes would be"
+    if not from_matlab or len(np.unique(values)) > max(20, len(values) / 2):
+        raise BRCLError(f"{doubt}. {_ASK}")
+    warnings.warn(f"{doubt} in MATLAB, so they are taken as classes. {_ASK}", stacklevel=2)
+    return "classification"
+
+
+def _must_choose(columns: Sequence[Column]) -> BRCLError:
+    words = [c.name for c in columns if c.categorical or c.values.dtype.kind in "Ob"]
+    numbers = [c.name for c in columns if c.name not in words]
+    options = [",".join(numbers), *words[:2]] if words and numbers else (words or numbers)[:2]
+    return BRCLError(
+        f"The labels have the columns {', '.join(c.name for c in columns)}. A predictor learns one "
+        "column of classes, or several of numbers. Choose with "
+        f"{' or '.join(f'labels_key={option}' for option in options)}."
+    )
+
+
+def _as_classes(columns: Sequence[Column], from_matlab: bool) -> dict[str, pd.Categorical]:
+    name, values = columns[0].name, columns[0].values
+    if _is_one_hot(columns):
+        name, values = "label", np.column_stack([c.values for c in columns]).argmax(1)
+    elif len(columns) > 1:
+        raise _must_choose(columns)
+    if values.dtype == object:
+        values = values.astype(str)
+    elif from_matlab and values.dtype.kind == "f" and (values == values.round()).all():
+        values = values.astype(np.int64)
+    classes, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    if len(classes) > MAX_CLASSES:
+        raise BRCLError(
+            f"The labels have {len(classes):,} classes, past the limit of {MAX_CLASSES:,}. If they "
+            "are values, such as centimetres, set kind=regression."
+        )
+    if len(classes) > 1 and (counts == 1).all():
+        raise BRCLError(
+            f"Each of the {len(classes)} classes has one label, which is too few for the folds. "
+            "Label more of each, or set kind=regression."
+        )
+    doubt_classes(classes.tolist(), counts)
+    return {name: pd.Categorical.from_codes(codes, classes.tolist())}
+
+
+def _as_values(column: Column, aligned: Aligned, kept: np.ndarray, alone: bool) -> np.ndarray:
+    numbers = np.asarray(pd.to_numeric(column.values, errors="coerce"))
+    if (wrong := np.flatnonzero(~np.isfinite(numbers.astype(np.float64)))).size:
+        value, at, table = column.values[wrong[0]], kept[wrong[0]], aligned.table
+        raise BRCLError(
+            f"In {table.origin}, {table.place(aligned.rows[at])}: the column {column.name} should "
+            f"hold finite numbers, but sample {aligned.samples[at]} has the "
+            f"{'text' if isinstance(value, str) else 'value'} {str(value)!r}. Correct it, empty "
+            "it for an unlabelled sample, or "
+            + ("set kind=classification." if alone else "choose other columns with labels_key.")
+        )
+    return numbers if numbers.dtype == np.float32 else numbers.astype(np.float64)
+
+
+def typed(aligned: Aligned, names: Sequence[str], kind: str | None) -> tuple[pd.DataFrame, Kind]:
+    """The samples that have a whole label, with classes as categories and values as floats."""
+    if kind not in (None, *KINDS):
+        raise BRCLError(f"kind={kind} is not known. {_ASK}")
+    require_enough(len(aligned.samples))
+    columns, matlab = split_columns(aligned.labels, names), aligned.table.matlab
+    if wrong := [c.values.dtype for c in columns if c.values.dtype.kind not in "OSUbiuf"]:
+        raise BRCLError(f"Labels must be real numbers or text, not {wrong[0]}.")
+    columns = [column for column in columns if not is_empty(column.values).all()]
+    empty = [is_empty(column.values) for column in columns]
+    # A column of remarks is mostly empty, and must not pass for a part that the labels lack.
+    own = [c._replace(values=narrowed(c.values[~e])) for c, e in zip(columns, empty, strict=True)]
+    if len(own) > 1 and any(pd.isna(pd.to_numeric(c.values, "coerce")).all() for c in own):
+        raise _must_choose(own)
+    if (partial := np.any(empty, 0)).any():
+        warnings.warn(
+            f"Samples {list_indices(aligned.samples[partial].tolist())} lack a part of their "
+            "label, and count as unlabelled. If a column is no label, choose with labels_key.",
+            stacklevel=2,
+        )
+    kept = np.flatnonzero(~partial)
+    require_enough(len(kept))
+    columns = [column._replace(values=narrowed(column.values[kept])) for column in columns]
+    decided: Kind = kind or _kind_of(columns, matlab)  # type: ignore[assignment]
+    index = pd.Index(aligned.samples[kept], name="index")
+    if decided == "classification":
+        return pd.DataFrame(_as_classes(columns, matlab), index), decided
+    if len({column.name for column in columns}) < len(columns):
+        raise BRCLError(f"Two columns of {aligned.table.origin} have one name. Rename one.")
+    values = {c.name: _as_values(c, aligned, kept, len(columns) == 1) for c in columns}
+    table = pd.DataFrame(values, index)
+    doubt_values(table, decided)
+    return table, decided

@@ -1,0 +1,144 @@
+"""``read_labels``: the three steps in turn, and the file that shows their result."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from brcl._core.errors import BRCLError
+from brcl._core.files import atomic
+from brcl._core.sheets import as_text, write_sheet
+from brcl.data import CSIData, open_csi
+from brcl.data.readers.layout import Names, split_names
+from brcl.data.sources import AnySource
+from brcl.predictors.labels.align import GROUP, Aligned, Samples, align
+from brcl.predictors.labels.forms import read_table
+from brcl.predictors.labels.groups import (
+    doubt_near_copies,
+    fingerprints,
+    given_groups,
+    shared_groups,
+)
+from brcl.predictors.labels.kinds import typed
+from brcl.predictors.labels.table import Column
+from brcl.predictors.labels.target import TAKEN_NAMES, require_enough
+
+_NO_GROUPS = "none"
+
+
+def _same_source(labels: Any, groups: Any) -> bool:
+    if isinstance(labels, str | Path) and isinstance(groups, str | Path):
+        return Path(labels).expanduser().resolve() == Path(groups).expanduser().resolve()
+    return labels is groups
+
+
+def _aligned(
+    data: CSIData, labels: Any, keys: list[str], groups: Any, group_keys: list[str], classes: bool
+) -> tuple[Aligned, tuple[list[Column], np.ndarray]]:
+    """The labels, and the columns of the groups with the samples that those are for."""
+    samples = Samples.of(data)
+    counts = {samples.count, samples.total}
+    beside = bool(group_keys) and (groups is None or _same_source(labels, groups))
+    may_be_columns = isinstance(groups, str) and not Path(groups).expanduser().is_file()
+    names = group_keys if beside else split_names(groups) if may_be_columns else []
+    table = read_table(labels, keys, names, data, counts, "labels", classes)
+    if table is None:
+        raise BRCLError(
+            f"labels={labels} is not a file (looked for {Path(labels).absolute()}). Name a CSV or "
+            "array file, an array in the file of the CSI, or for a scenario los or position."
+        )
+    beside = beside or (bool(names) and not group_keys and all(map(table.find, names)))
+    own = align(table, samples, keys, names if beside else [])
+    if beside or groups is None:
+        return own, (own.groups, own.samples)
+    other = read_table(groups, group_keys, [], data, counts, "groups", False)
+    if other is None:
+        raise BRCLError(
+            f"groups={groups} is not a file, and no column beside the labels ({table.listing()}). "
+            f"Name one of those, station for a scenario, file for a folder, or {_NO_GROUPS}."
+        )
+    chosen = group_keys or ([GROUP] if other.find(GROUP) else [])
+    found = align(other, samples, chosen, [], "groups")
+    return own, (found.labels, found.samples)
+
+
+def _check(table: pd.DataFrame) -> None:
+    """Refuse labels that cannot be cross-validated."""
+    labels = table.drop(columns=GROUP)
+    if len(labels.drop_duplicates()) == 1:
+        is_class = table.attrs["kind"] == "classification"
+        one = f"class, {labels.iloc[:, 0].tolist()[0]!r}" if is_class else "value"
+        raise BRCLError(
+            f"The labels have a single {one}, so there is nothing to learn. Label more samples."
+        )
+    if table[GROUP].nunique() < 2:
+        raise BRCLError(
+            "All labelled samples are in one group, which is too few for the folds, since a group "
+            f"is never split. Label a second group, or set groups={_NO_GROUPS}."
+        )
+
+
+def read_labels(
+    csi: AnySource,
+    labels: Any,
+    labels_key: Names = None,
+    groups: Any = None,
+    groups_key: Names = None,
+    kind: str | None = None,
+) -> pd.DataFrame:
+    """What :func:`brcl.fit` makes of your labels. It learns from this table and nothing else.
+
+    Args:
+        csi: any source of :func:`brcl.data.open_csi`. Open a file that needs a layout first.
+        labels: an array, list, dictionary or data frame; a CSV or array file; the name of an
+            array beside the CSI; or for a scenario ``"los"`` or ``"position"``.
+        labels_key: the columns or arrays that hold the labels; by default all that are no others.
+        groups: what no fold may split, such as the day or the track. It takes the forms of
+            ``labels``, names one of their columns, or is ``"station"``, ``"file"`` or ``"none"``.
+            By default, equal values and equal samples share a group.
+        groups_key: the columns or arrays that hold the groups.
+        kind: ``classification``, ``regression``, or ``angle`` for degrees; by default it follows
+            from the type of the labels.
+
+    Returns:
+        A row for each labelled sample, whose number is the index. There is a column for each
+        label, which is categorical for classes, and a column ``group``. ``attrs["kind"]`` is the
+        kind, and ``attrs["grouped_by"]`` says what joined samples that were given no groups.
+    """
+    data, keys = open_csi(csi), split_names(labels_key)
+    apart = groups is False or (isinstance(groups, str) and groups.lower() == _NO_GROUPS)
+    groups, classes = None if apart else groups, kind == "classification"
+    aligned, (columns, grouped) = _aligned(
+        data, labels, keys, groups, split_names(groups_key), classes
+    )
+    table, decided = typed(aligned, keys, kind)
+    hashes = fingerprints(data, table.index.to_numpy())
+    require_enough(len(hashes))
+    table = table[table.index.isin(hashes.index)]
+    table = table.rename(columns={name: f"{name}_" for name in TAKEN_NAMES})
+    cause = ""
+    if apart:
+        group = table.index.to_series()
+    elif columns:
+        group = given_groups(columns, grouped, table.index)
+    elif decided == "classification":
+        group, cause = shared_groups(hashes, None)
+        doubt_near_copies(data, group)
+    else:
+        group, cause = shared_groups(hashes, table.to_numpy(np.float64))
+    table = table.assign(**{GROUP: group.to_numpy()})
+    table.attrs = {"kind": decided, "grouped_by": cause}
+    _check(table)
+    return table
+
+
+def write_labels(table: pd.DataFrame, data: CSIData, path: Path) -> None:
+    """Write ``table`` as a file that gives the same table when it is read as labels."""
+    columns = {"index": table.index.tolist()}
+    if (source_rows := Samples.of(data).source_rows) is not None:
+        columns["source_row"] = source_rows[table.index].tolist()
+    for name, values in table.items():
+        columns[as_text(name)] = [as_text(v) if isinstance(v, str) else v for v in values.tolist()]
+    with atomic(path) as scratch:
+        write_sheet(scratch, [[*columns], *zip(*columns.values(), strict=True)])
