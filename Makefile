@@ -1,24 +1,41 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := -q -n 2 --dist worksteal
 
-.PHONY: demo test mypy pytest notebooks
+.PHONY: demo test quick lint mypy pytest lowest docs notebooks
 
 # Pretrain BRCL on three bundled cities, and probe it in the fourth.
 demo: .venv/.demo
 	$(BIN)/python scripts/pretrain.py
 	$(BIN)/python scripts/linear_probe.py
 
-test: .venv/.dev
+# Every check and every test.
+test: lint
+	$(MAKE) -j 2 mypy pytest
+
+# For everyday work: all but mypy and the tests that tests/slow.txt lists.
+quick: lint
+	$(BIN)/pytest $(PYTEST) -m "not slow"
+
+lint: .venv/.dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/lint-imports
-	$(MAKE) -j 2 mypy pytest
 
 mypy: .venv/.dev
 	$(BIN)/mypy
 
 pytest: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest $(PYTEST)
+
+# The quick tests and those of export, on the oldest versions that pyproject.toml allows.
+lowest: build/lowest/.done
+	build/lowest/bin/pytest $(PYTEST) -m "not slow or oldest"
+
+# The site, in build/site. Any warning, such as for a broken link, is an error.
+docs: .venv/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "To read it: $(BIN)/python -m http.server -b 127.0.0.1 -d build/site"
 
 # Run the notebooks and save them with their figures.
 notebooks: .venv/.dev
@@ -31,6 +48,12 @@ $(BIN)/python:
 	$(BIN)/pip install -q -c constraints.txt -e .
 	touch $@
 
-.venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
+.venv/.dev .venv/.docs: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install -q -c constraints.txt -e ".[$*]"
 	touch $@ .venv/.demo
+
+build/lowest/.done: pyproject.toml tools/lowest_versions.py
+	$(PYTHON) -m venv --clear $(@D)
+	$(PYTHON) tools/lowest_versions.py > $(@D)/floors.txt
+	$(@D)/bin/pip install -q -c $(@D)/floors.txt -e ".[test]"
+	touch $@

@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,8 +10,10 @@ import torch
 
 import brcl
 from brcl import cli
-from tests.samples import SMALL_DATA, SMALL_TRAIN
+from tests.samples import ROOT, SMALL_DATA, SMALL_TRAIN
 from tests.simulated_gpu import simulated_gpu
+
+SLOW = tuple(re.findall(r"^tests/.+", (ROOT / "tests/slow.txt").read_text(), re.MULTILINE))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -20,6 +23,13 @@ def _own_store_and_one_thread(tmp_path_factory):
         patch.setenv("BRCL_HOME", str(tmp_path_factory.mktemp("stores")))
         patch.setenv("OMP_NUM_THREADS", "1")
         yield
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(SLOW):
+            item.add_marker("slow")
 
 
 def pytest_collection_finish():

@@ -6,15 +6,17 @@ import re
 import shlex
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from omegaconf import OmegaConf
 
 from brcl.cli.options import parse
+from brcl.data.readers.array_files import READERS
 from brcl.runs.folder import open_run
 from tests.samples import ROOT, SMALL_OVERRIDES
 
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {page.name: page for page in [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]}
 
 
 SHORT_FIT = "import brcl.predictors.own_encoder as own; own._STEPS = own._FEWEST_STEPS = 2"
@@ -29,14 +31,15 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("_STEPS", "_FEWEST_STEPS"):
         monkeypatch.setattr(f"brcl.predictors.own_encoder.{name}", 2)
-    for code in blocks(page, "python"):
-        exec(code, {"__name__": "example"})
+    with patch.dict(READERS):  # one example adds a reader
+        for code in blocks(page, "python"):
+            exec(code, {"__name__": "example"})
 
 
 def commands():
     for page in PAGES:
         for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
-            if match := re.search(r"(?:brcl |scripts/)(?!ship)(\w+)(?:\.py)?(.*)", line):
+            if match := re.search(r"(?:brcl |scripts/)(\w+)(?:\.py)?(.*)", line):
                 yield match[1], shlex.split(match[2], comments=True)
 
 
@@ -48,9 +51,7 @@ def test_shell_examples_are_valid_configs(command, name, overrides):
         overrides = [override.split(",")[0] for override in overrides if override != "--multirun"]
     shown = command(name, *overrides, "--cfg", "job")
     assert not shown.error
-    options = importlib.import_module(
-        f"brcl.cli.{name.replace('linear_probe', 'evaluate')}"
-    ).Options
+    options = importlib.import_module(f"brcl.cli.{name}").Options
     assert parse(options, OmegaConf.to_container(OmegaConf.create(shown.out)))
 
 
