@@ -11,7 +11,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 _PATHS = {"out", "run", "source", "path", "store_dir", "labels", "groups", "init", "encoder"}
-_NAME_LISTS = {"key", "layout", "labels_key", "groups_key"}
+_NAME_LISTS = {"key", "layout", "select", "labels_key", "groups_key"}
 _WITH_VALUE = {"--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn"}
 _SOURCE_LISTS = re.compile(r"(.*\.)?data\.(train|test)")
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""

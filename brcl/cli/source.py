@@ -15,7 +15,23 @@ logger = logging.getLogger(__name__)
 
 @settings
 class SourceOptions:
-    """The arguments of :func:`brcl.data.open_csi`."""
+    """Which CSI a command reads, and how.
+
+    Attributes:
+        source: the CSI: an array file, a folder or glob of them, a DeepMIMO scenario, a prepared
+            store, or a bundled city such as ``bundled/munich``.
+        key: the array to read in a file that holds several, such as ``H``, or two arrays that
+            hold its parts, such as ``real,imag``.
+        layout: the names of the array's axes in order, such as ``sample,rx,tx,subcarrier``.
+            ``brcl inspect`` suggests one.
+        stations: only these base stations of a scenario, counted from 0, such as ``[0,2]``.
+        grids: only these sets of users of a scenario, by their ``id`` in ``params.json``.
+        repair: mend the known faults of a scenario that was converted from Sionna RT or AODT.
+        select: the subcarriers and antennas to keep or leave out, such as
+            ``subcarrier!=0,28:36,tx=0`` or ``subcarrier=::4``. ``all`` keeps them all.
+        download: fetch a named DeepMIMO scenario that is not on disk.
+        system: the antennas and subcarriers for which ray-traced paths become CSI.
+    """
 
     source: Text | None = None
     key: Names = None
@@ -23,6 +39,7 @@ class SourceOptions:
     stations: Numbers = None
     grids: Numbers = None
     repair: bool | None = None
+    select: Names = None
     download: bool = False
     system: System = System()
 
@@ -50,6 +67,10 @@ def remembering(source: Source, known: list[Source]) -> Source:
     same = same or [s for s in known if Path(s.path).name == Path(source.path).name]
     if same and source.repair is None:
         source = replace(source, repair=same[0].repair)
+    selects = {s.select for s in same or known}
+    if not source.select and len(selects) == 1 and (select := selects.pop()):
+        logger.info("Reading %s with the earlier select=%s", Path(source.path).name, select)
+        source = replace(source, select=select)
     ways = {(s.key, s.layout) for s in same or known if s.layout}
     if len(ways) != 1 or (source.layout and not any(s.path == source.path for s in same)):
         return source

@@ -36,6 +36,8 @@ class CSIData(ABC):
         tx_rows: rows of the transmit array, which the beam codebook follows.
         system: the system in which path data is synthesised; None for arrays.
         origin: opens it again. A pickle holds this in place of the samples.
+        select, source_shape: what has been left out of the samples, and their shape before.
+            Both are None if nothing has.
     """
 
     name: str
@@ -43,6 +45,8 @@ class CSIData(ABC):
     tx_rows: int = 1
     system: System | None = None
     origin: "partial[CSIData] | None" = None
+    select: str | None = None
+    source_shape: Shape | None = None
 
     @abstractmethod
     def __len__(self) -> int: ...

@@ -52,7 +52,12 @@ def _as_location(value: Any, check: Callable[[Any], str]) -> str:
 
 @settings
 class Source:
-    """One source with settings of its own; see :func:`brcl.data.open_csi`."""
+    """One source with settings of its own.
+
+    Attributes:
+        path: a file, a folder, a glob, the name of a scenario, or CSI in memory.
+        key, layout, stations, grids, repair, select: see :func:`brcl.data.open_csi`.
+    """
 
     path: Annotated[Text, WrapValidator(_as_location)]
     key: Names = None
@@ -60,6 +65,7 @@ class Source:
     stations: Numbers = None
     grids: Numbers = None
     repair: bool | None = None
+    select: Names = None
 
 
 def _as_sources(value: Any) -> Any:
@@ -78,7 +84,10 @@ class DataConfig:
         train: sources for pretraining and for the heads: paths, names, arrays or :class:`Source`.
         test: unseen sources. None is San Francisco when training on other bundled cities, and
             otherwise no source, so that ``test_fraction`` of the training samples is held out.
-        key, layout: for array files that do not set their own.
+        key: the array to read in files that hold several, such as ``H`` or ``real,imag``. A
+            source may set its own.
+        layout: the names of the axes of array files, in order, such as
+            ``sample,rx,tx,subcarrier``. A source may set its own.
         system: arrays and subcarriers of path data.
         max_train, max_test: draw at most this many samples from all sources together.
         validation_fraction: share of the training samples kept out of training.
@@ -89,6 +98,8 @@ class DataConfig:
         store_dir: where prepared data goes. None is ``$BRCL_HOME``, or ``brcl`` in the
             system's cache folder.
         repair: mend the known faults of converted scenarios that do not say so themselves.
+        select: the subcarriers and antennas to keep or leave out, such as
+            ``subcarrier!=0,28:36,tx=0`` or ``subcarrier=::4``. A source may set its own.
     """
 
     train: Annotated[Sources, Field(min_length=1)] = tuple(Source(city) for city in TRAIN_CITIES)
@@ -105,6 +116,7 @@ class DataConfig:
     download: bool = False
     store_dir: Text | None = None
     repair: bool | None = None
+    select: Names = None
 
     @property
     def test_sources(self) -> tuple[Source, ...]:
@@ -113,7 +125,7 @@ class DataConfig:
             return self.test
         paths = [source.path for source in self.train]
         bundled = all(path.startswith(PREFIX) for path in paths) and TEST_CITY not in paths
-        return (Source(TEST_CITY),) if bundled else ()
+        return (Source(TEST_CITY, select=self.train[0].select),) if bundled else ()
 
     @property
     def store_root(self) -> Path:
@@ -134,4 +146,5 @@ class DataConfig:
         """``source``, with the shared settings where it has none of its own."""
         repair = self.repair if source.repair is None else source.repair
         key, layout = source.key or self.key, source.layout or self.layout
-        return replace(source, key=key, layout=layout, repair=repair)
+        select = source.select or self.select
+        return replace(source, key=key, layout=layout, repair=repair, select=select)

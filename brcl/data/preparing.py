@@ -13,12 +13,13 @@ from brcl._core.settings import to_dict
 from brcl.data.base import CSIData
 from brcl.data.channel.paths import Scenario
 from brcl.data.config import DataConfig, Held, Source
-from brcl.data.readers.file_data import FileData
 from brcl.data.readers.layout import split_names
+from brcl.data.select import joined
 from brcl.data.sources import (
     array_files,
     is_store,
     locate,
+    narrowed,
     open_located,
     read_scenario,
     require_whole,
@@ -30,8 +31,8 @@ from brcl.data.system import System
 def origin_of(source: Source, system: System) -> Source:
     """For open data that came from disk in this system, its source there. Else ``source``."""
     data = source.path.content if isinstance(source.path, Held) else None
-    if isinstance(data, CSIData) and data.origin and data.system in (None, system):
-        return data.origin.args[0]
+    if isinstance(data, CSIData) and data.origin and data.whole.system in (None, system):
+        return narrowed(data.origin.args[0], source.select)
     return source
 
 
@@ -62,8 +63,12 @@ def _stored(
         with lock_for(folder):
             if not folder.exists():
                 write_store(folder, content(), config.system)
-    store = open_store(folder, config.system)
-    store.data.origin = partial(open_located, Source(str(folder.resolve())), config.system)
+    return _opened(Source(str(folder.resolve())), config.system)
+
+
+def _opened(source: Source, system: System) -> Store:
+    store = open_store(Path(source.path), system).selecting(source.select)
+    store.data.origin = partial(open_located, source, system)
     return store
 
 
@@ -74,21 +79,23 @@ def prepare_source(source: Source, config: DataConfig) -> Store:
     if isinstance(source.path, Held):
         data = open_located(source, system)
         digest = _hash(csi.numpy().tobytes() for csi in data.batches())
-        return _stored(data.name, [digest, data.shape, data.tx_rows], lambda: data, config)
+        facts = [digest, data.shape, data.tx_rows, *filter(None, [data.select])]
+        return _stored(data.name, facts, lambda: data, config)
     if is_store(source.path):
         require_whole(source)
-        store = open_store(Path(source.path), system)
-        store.data.origin = partial(open_located, source, system)
-        return store
+        return _opened(source, system)
     if files := array_files(source.path):
         require_whole(source)
         settings = [*map(split_names, (source.key, source.layout)), system.tx_rows]
-        content = partial(FileData, *files, source.key, source.layout, system.tx_rows)
+        settings += filter(None, [joined(source.select)])
+        content = partial(open_located, source, system)
         return _stored(files[0], [_stamps(*files[1:]), settings], content, config)
     scenario = read_scenario(source)
     stamps = [_stamp(path) for path in scenario.files]
     facts = [stamps, to_dict(system), *scenario.choices]
     store = _stored(scenario.name, facts, lambda: scenario, config)
     if store.holds_padding():
-        return _stored(scenario.name, [*facts, "without padding"], lambda: scenario, config)
-    return store
+        store = _stored(scenario.name, [*facts, "without padding"], lambda: scenario, config)
+    if not source.select:
+        return store
+    return _opened(Source(str(store.folder.resolve()), select=source.select), system)

@@ -25,6 +25,7 @@ from brcl.data.readers.file_data import FileData
 from brcl.data.readers.file_sets import folder_files, glob_files, is_glob
 from brcl.data.readers.layout import Names
 from brcl.data.readers.scenarios import folder_scenario, holds_arrays
+from brcl.data.select import joined, selected
 from brcl.data.stores.store import MANIFEST, open_store
 from brcl.data.system import System
 
@@ -88,18 +89,24 @@ def require_whole(source: Source) -> None:
         )
 
 
+def narrowed(source: Source, select: str | None) -> Source:
+    """``source``, less what ``select`` leaves out."""
+    return replace(source, select=joined(source.select, select)) if select else source
+
+
 def open_located(source: Source, system: System | None) -> CSIData:
     """Open a source that has been located."""
     tx_rows = system.tx_rows if system else 1
     if isinstance(source.path, Held):
         require_whole(source)
         content = source.path.content
-        return (
-            content
-            if isinstance(content, CSIData)
-            else open_memory(content, source.layout, tx_rows)
-        )
-    data: CSIData
+        if not isinstance(content, CSIData):
+            return selected(open_memory(content, source.layout, tx_rows), source.select)
+        data = selected(content, source.select)
+        if content.origin and data is not content:
+            first, *rest = content.origin.args
+            data.origin = partial(open_located, narrowed(first, source.select), *rest)
+        return data
     if is_store(source.path):
         require_whole(source)
         data = open_store(Path(source.path), system).data
@@ -113,6 +120,7 @@ def open_located(source: Source, system: System | None) -> CSIData:
         empty = dropped.empty_links + dropped.late_links
         logger.info("%s: %d links kept, %d with no path dropped", scenario.name, len(links), empty)
         data = PathData(scenario.name, table, links, scenario.carrier_hz, system, labels)
+    data = selected(data, source.select)
     data.origin = partial(open_located, source, system)
     return data
 
@@ -133,6 +141,7 @@ def open_csi(
     stations: list[int] | None = None,
     grids: list[int] | None = None,
     repair: bool | None = None,
+    select: Names = None,
 ) -> CSIData:
     """Open CSI for ``len`` and indexing. Nothing is written, unless a download is asked for.
 
@@ -149,6 +158,9 @@ def open_csi(
         grids: only these sets of users of a scenario, by their ``id`` in ``params.json``.
         repair: mend the known faults of a scenario that was converted from Sionna RT or AODT.
             None leaves them and warns.
+        select: the subcarriers and antennas to keep (``=``) or leave out (``!=``), such as
+            ``"subcarrier!=0,28:36,tx=0"`` or ``"subcarrier=::4"``. Ranges are Python's, and
+            numbers count from 0 in the source.
     """
     if isinstance(source, os.PathLike):
         source = os.fspath(source)
@@ -157,5 +169,6 @@ def open_csi(
             f"A source is a path, a name, a numpy array or a tensor, not {type(source).__name__}. "
             "Stack a list of samples into one array."
         )
-    own = as_source(source, key=key, layout=layout, stations=stations, grids=grids, repair=repair)
+    own = as_source(source, key=key, layout=layout, select=select)
+    own = as_source(own, stations=stations, grids=grids, repair=repair)
     return open_located(replace(own, path=locate(own.path, download)), system)

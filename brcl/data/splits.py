@@ -59,8 +59,8 @@ def as_config(data: DataConfig | AnySource | None) -> DataConfig:
     if data is None or isinstance(data, DataConfig):
         return data or DataConfig()
     system = System()
-    if isinstance(data, CSIData) and (data.system or data.tx_rows > 1):
-        system = data.system or System(num_tx=data.shape.num_tx, tx_rows=data.tx_rows)
+    if isinstance(data, CSIData) and ((whole := data.whole).system or whole.tx_rows > 1):
+        system = whole.system or System(num_tx=whole.shape.num_tx, tx_rows=whole.tx_rows)
     return DataConfig((origin_of(as_source(data), system),), system=system)
 
 
@@ -73,7 +73,9 @@ def pin_sources(config: DataConfig) -> DataConfig:
     def pin(source: Source) -> Source:
         source = origin_of(source, config.system)
         if isinstance(source.path, Held):
-            return Source(str(prepare_source(source, config).folder.resolve()))
+            return Source(
+                str(prepare_source(source, config).folder.resolve()), select=source.select
+            )
         return replace(source, path=locate(source.path, config.download))
 
     train, test = (tuple(map(pin, sources or ())) for sources in (config.train, config.test))

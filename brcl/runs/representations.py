@@ -46,6 +46,7 @@ def write_representations(encoder: Encoder, data: CSIData, out: Path, device: De
 
 def origins_of(data: CSIData, source: Source) -> dict[str, Any]:
     """Columns that say what each sample stands for, where samples were dropped or joined."""
+    data = data.whole
     if isinstance(data, PathData):
         return {name: data.links[name] for name in ("station", "user")}
     if isinstance(data, FileData) and len(data.names) > 1:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from brcl._core.csi import unit_norm, usable
+from brcl._core.csi import Shape, unit_norm, usable
 from brcl._core.errors import BRCLError, list_indices, reading
 from brcl._core.files import (
     atomic,
@@ -39,6 +39,7 @@ from brcl.data.channel.paths import (
 )
 from brcl.data.channel.synthesis import AMPLITUDE, DELAY_S, PHASE
 from brcl.data.readers.arrays import open_memory
+from brcl.data.select import numbers_of, selected
 from brcl.data.system import System
 
 FORMAT_VERSION = 1
@@ -146,7 +147,8 @@ def _write_array(folder: Path, data: CSIData) -> dict[str, Any]:
             f"{len(zero):,} are all zero. Check the key, and the program that wrote it."
         )
     warn_unusable(data.name, broken, zero, "they are left out")
-    return {
+    selection = {"select": data.select, "source_shape": data.source_shape} if data.select else {}
+    return selection | {
         "kind": "array",
         "num_links": seen - len(broken) - len(zero),
         "dropped": {"empty_links": len(zero), "broken_links": len(broken)},
@@ -187,13 +189,22 @@ class Store:
 
     def key(self, version: int, *settings: object) -> str:
         """Names what is derived from these samples, wherever the store lies."""
-        system = self.data.system and to_dict(self.data.system)
+        whole = self.data.whole
+        system = whole.system and to_dict(whole.system)
         facts = self.manifest["digest"], len(self.data), self.data.shape, system
         return fingerprint(version, *facts, *settings)
 
+    def selecting(self, select: str | None) -> "Store":
+        """This store, seen through ``select``. The digest then stands for what is seen."""
+        if (data := selected(self.data, select)) is self.data:
+            return self
+        digest = fingerprint(self.manifest["digest"], numbers_of(data))
+        return Store(self.folder, self.manifest | {"digest": digest}, data)
+
     def marks(self) -> list[str]:
         """Hashes of which two stores share one if they hold the same array or base station."""
-        stations = self.data.station_marks() if isinstance(self.data, PathData) else []
+        whole = self.data.whole
+        stations = whole.station_marks() if isinstance(whole, PathData) else []
         return [self.manifest["identity"], *stations]
 
     def holds_padding(self) -> bool:
@@ -231,7 +242,10 @@ def open_store(folder: Path, system: System | None = None) -> Store:
         name, count = facts["name"], facts["num_links"]
         if facts["kind"] == "array":
             csi = map_file(folder / "csi.bin", "<c8", [count, *facts["shape"]])
-            return Store(folder, facts, open_memory(csi, None, facts["tx_rows"], name))
+            array = open_memory(csi, None, facts["tx_rows"], name)
+            if "select" in facts:
+                array.select, array.source_shape = facts["select"], Shape(*facts["source_shape"])
+            return Store(folder, facts, array)
         stored = System(**facts["system"])
         table = map_file(folder / "paths.bin", "<f4", [facts["num_paths"], NUM_STORED_COLUMNS])
         links = map_file(folder / "links.bin", LINK, [count])

@@ -1,0 +1,118 @@
+"""Subcarriers and antennas that carry no channel."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from brcl.data.base import CSIData
+from brcl.data.findings.subset import FEWEST, Finding
+from brcl.data.select import AXES, as_ranges, joined, numbers_of
+
+_NEARLY_ALL = 0.9
+_WEAK_DB = 25
+_OUTWEIGHING_DB = (13, 20, 20)  # antennas differ more than the tones of one band do
+_MEANINGS = {
+    "missing": "NaN or infinite in most samples, and a sample with one such entry is unusable",
+    "dead": "zero throughout, as padding, null tones and unused radio chains are",
+    "constant": "constant from sample to sample, so no channel is measured there",
+    "outweighing": "far stronger than the rest, as null tones are that a chip fills with numbers",
+    "weak": f"over {_WEAK_DB} dB weaker than the rest, so probably only noise",
+}
+
+
+class _Fault(NamedTuple):
+    kind: str
+    axis: int
+    places: np.ndarray
+
+
+def _others(axis: int) -> tuple[int, ...]:
+    return tuple(other for other in range(3) if other != axis)
+
+
+def _within(good: list[np.ndarray], but: int | None = None) -> np.ndarray:
+    """The entries whose subcarrier, rx and tx are all good, whatever the axis ``but`` is."""
+    k, r, t = (np.ones_like(own) if axis == but else own for axis, own in enumerate(good))
+    return k[:, None, None] & r[:, None] & t
+
+
+def _idle(csi: np.ndarray) -> dict[str, np.ndarray]:
+    """For each way in which an entry can stand still: which do, ``(subcarriers, rx, tx)``."""
+    missing, dead = (~np.isfinite(csi)).mean(0) > 0.5, (csi == 0).all(0)
+    constant = np.zeros_like(dead)
+    for row in np.linspace(0, len(csi) - 1, 3).astype(int):
+        same = csi == csi[row]
+        other = ~(same | missing).all((1, 2, 3))  # copies of that sample prove nothing
+        if other.sum() >= FEWEST:
+            constant |= same[other].mean(0) >= _NEARLY_ALL
+    return {"missing": missing, "dead": dead, "constant": constant & ~dead}
+
+
+def _shares(power: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """The mean share of a sample's power that each of the ``counted`` entries holds."""
+    total = np.einsum("nkrt,krt->n", power, counted.astype(float))
+    weight = np.divide(1 / len(power), total, out=np.zeros_like(total), where=total > 0)
+    return np.einsum("nkrt,n->krt", power, weight) * counted
+
+
+def _faults(csi: np.ndarray, power: np.ndarray) -> tuple[list[_Fault], list[np.ndarray]]:
+    """The faults, and a mask for each axis of what is free of them."""
+    idle = _idle(csi)
+    still = np.logical_or.reduce(list(idle.values()))
+    good = [~still.all(_others(axis)) | still.all() for axis in range(3)]
+    faults = []
+    for axis in range(3):
+        left = ~good[axis]
+        for kind, mask in idle.items():
+            found = left & (mask & _within(good, axis)).any(_others(axis))
+            faults.append(_Fault(kind, axis, np.flatnonzero(found)))
+            left &= ~found
+    for axis in range(3) if len(csi) >= FEWEST else ():
+        profile = _shares(power, _within(good)).sum(_others(axis))
+        strong = profile > np.median(profile[good[axis]]) * 10 ** (_OUTWEIGHING_DB[axis] / 10)
+        if profile[strong].sum() > 0.5 and 4 * strong.sum() <= good[axis].sum():
+            faults.append(_Fault("outweighing", axis, np.flatnonzero(strong)))
+            good[axis] &= ~strong
+            profile = _shares(power, _within(good)).sum(_others(axis))
+        usual = np.quantile(profile[good[axis]], 0.75, method="higher")
+        weak = good[axis] & (profile < usual * 10 ** (-_WEAK_DB / 10))
+        faults.append(_Fault("weak", axis, np.flatnonzero(weak)))
+        good[axis] &= ~weak
+    return [fault for fault in faults if len(fault.places)], good
+
+
+def _named(axis: int, numbers: np.ndarray) -> str:
+    """Such as ``Subcarriers 0, 28 to 35 are``."""
+    runs = [item.partition(":") for item in as_ranges(numbers.tolist()).split(",")]
+    words = [f"{start} to {int(stop) - 1}" if stop else start for start, _, stop in runs]
+    shown = ", ".join(words[:12]) + (f" and others ({len(numbers)} in all)" if words[12:] else "")
+    many = len(numbers) > 1
+    noun = f"The {AXES[axis]} antenna" if axis else "Subcarrier"
+    return f"{noun}{'s' * many} {shown} {'are' if many else 'is'}"
+
+
+def _leaving_out(data: CSIData, bad: list[np.ndarray]) -> str:
+    clauses = [
+        f"{name}!={as_ranges(np.array(numbers)[mask].tolist())}"
+        for name, numbers, mask in zip(AXES, numbers_of(data), bad, strict=True)
+        if mask.any()
+    ]
+    return f'select="{joined(data.select, *clauses)}" (data.select in brcl pretrain)'
+
+
+def entry_findings(data: CSIData, csi: np.ndarray) -> tuple[list[Finding], np.ndarray]:
+    """The findings in ``csi``, some samples of ``data``; and those samples without the faults."""
+    if not len(csi):
+        return [], csi
+    power = np.nan_to_num(np.square(np.abs(csi), dtype=np.float64), posinf=0, copy=False)
+    faults, good = _faults(csi, power)
+    numbers, shares = numbers_of(data), _shares(power, np.ones(data.shape, bool))
+    findings, bad = [], [~own for own in good]
+    for kind, axis, places in faults:
+        text = f"{_named(axis, np.take(numbers[axis], places))} {_MEANINGS[kind]}."
+        if (share := shares.take(places, axis).sum()) >= 0.01:
+            text += f" That is {share:.0%} of the power."
+        text += f" Leave out what carries no channel with {_leaving_out(data, bad)}."
+        findings.append(Finding(kind, text, spoils=True))
+    sound = csi[(slice(None), *np.ix_(*good))]
+    return findings, sound[np.isfinite(sound).all((1, 2, 3)) & sound.any((1, 2, 3))]
