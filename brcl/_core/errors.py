@@ -29,6 +29,12 @@ def refuse_lfs_pointer(path: object) -> None:
         )
 
 
+def lacks_memory(error: BaseException) -> bool:
+    """Whether ``error`` is a failed allocation, as numpy, torch, HDF5 or the system reports it."""
+    words = r"(?i)(cannot|can't) allocate memory|memory allocation|not enough memory"
+    return isinstance(error, MemoryError) or bool(re.search(words, str(error)))
+
+
 @contextmanager
 def reading(path: object, remedy: str = "Copy or download it again.") -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into an error that names the file."""
@@ -37,8 +43,15 @@ def reading(path: object, remedy: str = "Copy or download it again.") -> Iterato
     except BRCLError:
         raise
     except Exception as error:  # parsers of truncated files raise nearly every built-in type
-        refuse_lfs_pointer(path)
         detail = (str(error).strip().splitlines() or [""])[0]
+        if lacks_memory(error):
+            raise BRCLError(
+                f"There is too little free memory to read {path}. Close other programs or ask for "
+                "more memory. Arrays in .npy, .h5 and MATLAB's -v7.3 files are read in pieces."
+            ) from error
+        if isinstance(error, PermissionError):
+            raise BRCLError(f"Cannot read {path} ({detail}). Check its permissions.") from error
+        refuse_lfs_pointer(path)
         raise BRCLError(
             f"Cannot read {path} ({type(error).__name__}: {detail}). "
             f"It may be truncated, damaged or in another format. {remedy}"

@@ -24,7 +24,7 @@ from brcl.data.sources import (
     read_scenario,
     require_whole,
 )
-from brcl.data.stores.store import FORMAT_VERSION, Store, open_store, write_store
+from brcl.data.stores.store import FORMAT_VERSION, Store, open_store, stamp, write_store
 from brcl.data.system import System
 
 
@@ -36,15 +36,9 @@ def origin_of(source: Source, system: System) -> Source:
     return source
 
 
-def _stamp(path: Path) -> tuple[str, int, int, int]:
-    """What changes with a file. The change time catches an edit that keeps the other two."""
-    stat = path.stat()
-    return str(path), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
-
-
 def _stamps(root: Path, names: list[str]) -> object:
-    stamps = (_stamp(root / name) for name in names)
-    return list(stamps) if len(names) == 1 else _hash(repr(stamp).encode() for stamp in stamps)
+    stamps = (stamp(root / name) for name in names)
+    return list(stamps) if len(names) == 1 else _hash(repr(each).encode() for each in stamps)
 
 
 def _hash(blocks: Iterable[bytes]) -> str:
@@ -89,9 +83,14 @@ def prepare_source(source: Source, config: DataConfig) -> Store:
         settings = [*map(split_names, (source.key, source.layout)), system.tx_rows]
         settings += filter(None, [joined(source.select)])
         content = partial(open_located, source, system)
-        return _stored(files[0], [_stamps(*files[1:]), settings], content, config)
+        facts = [_stamps(*files[1:]), settings]
+        store = _stored(files[0], facts, content, config)
+        # The files that HDF5 links lead to are known only once the source has been read.
+        then = [tuple(each) for each in store.manifest.get("linked", ())]
+        now = [stamp(Path(name)) for name, *_ in then if Path(name).exists()]
+        return store if now == then else _stored(files[0], [*facts, now], content, config)
     scenario = read_scenario(source)
-    stamps = [_stamp(path) for path in scenario.files]
+    stamps = [stamp(path) for path in scenario.files]
     facts = [stamps, to_dict(system), *scenario.choices]
     store = _stored(scenario.name, facts, lambda: scenario, config)
     if store.holds_padding():

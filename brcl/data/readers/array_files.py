@@ -1,12 +1,15 @@
 """The table of array formats, and choosing the CSI among a file's arrays. No file runs code."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from brcl._core.errors import BRCLError, reading, refuse_lfs_pointer
+from brcl.data.readers.dichasus import read_dichasus
 from brcl.data.readers.hdf5 import read_hdf5
+from brcl.data.readers.layout import Layout
 from brcl.data.readers.matlab import read_matlab
 from brcl.data.readers.netcdf import read_netcdf
 from brcl.data.readers.numpy_files import read_npy, read_npz
@@ -21,7 +24,31 @@ READERS: dict[str, Callable[[Path, Sequence[str]], Contents]] = {
     **dict.fromkeys((".h5", ".hdf5"), read_hdf5),
     **dict.fromkeys((".nc", ".nc4", ".cdf"), read_netcdf),
     **dict.fromkeys((".pt", ".pth"), read_torch),
+    **dict.fromkeys((".tfrecords", ".tfrecord"), read_dichasus),
 }
+
+_SAVE = "and save the array with numpy.save."
+# What to do with files that others parse, by a pattern of their suffix.
+_FOREIGN = {
+    "zip": "Unzip it, and name the folder that comes out.",
+    "tar|t?gz|bz2|xz|7z|rar": "Unpack it, and name what comes out.",
+    "pcap|pcapng": f"Parse a Nexmon capture with the package csiread (csiread.Nexmon), {_SAVE}",
+    "dat": f"Parse an Intel 5300 or Atheros log with the package csiread, {_SAVE}",
+    "csi": f"Parse a PicoScenes log with the package csiread (csiread.Picoscenes), {_SAVE}",
+    "csv|txt": f"Parse an ESP32 log with the package csiread, or a table with pandas, {_SAVE}",
+    "iq|bin|raw|cfile|[sf]c(16|32)|sigmf(-data|-meta)?": (
+        "Read raw I/Q with numpy.fromfile or the package sigmf, estimate the channel if these are "
+        f"received samples, {_SAVE}"
+    ),
+    "parquet|feather|arrow": f"Read the table with pandas or pyarrow, {_SAVE}",
+    "pkl|pickle": f"A pickle can run code. If you trust it, load it yourself, {_SAVE}",
+}
+
+
+def foreign_advice(name: str) -> str:
+    """What to do with a file of a well-known format that has no reader here; else nothing."""
+    suffix = Path(name).suffix[1:].lower()
+    return next((text for known, text in _FOREIGN.items() if re.fullmatch(known, suffix)), "")
 
 
 def list_arrays(path: Path, wanted: Sequence[str] = ()) -> Contents:
@@ -29,35 +56,37 @@ def list_arrays(path: Path, wanted: Sequence[str] = ()) -> Contents:
     suffix = path.suffix.lower()
     if suffix not in READERS:
         refuse_lfs_pointer(path)
-        if suffix == ".zip":
-            raise BRCLError(
-                f"{path} is a zip archive. Unzip it, and name the folder that comes out."
-            )
-        raise BRCLError(
-            f"{path} is not an array file ({', '.join(READERS)}). For a DeepMIMO scenario or a "
-            "prepared store, name its folder."
+        remedy = foreign_advice(path.name) or (
+            "Save the CSI as one. For a DeepMIMO scenario or a prepared store, name its folder."
         )
+        raise BRCLError(f"{path} is not an array file ({', '.join(READERS)}). {remedy}")
     with reading(path):
         contents = READERS[suffix](path, wanted)
-        return contents if contents.arrays.keys() >= {*wanted} else READERS[suffix](path, ())
+        found = all(key in contents or key in contents.unreadable for key in wanted)
+        return contents if found else READERS[suffix](path, ())
 
 
-def candidates(contents: Contents, real: bool, axes: int | None) -> list[str]:
-    """The keys that could be the CSI, given whether the layout is that of a real array."""
+def candidates(contents: Contents, layout: Layout) -> list[str]:
+    """The keys that could be the CSI that ``layout`` describes."""
+    real = bool(layout.pair or layout.single)
     first = {
         key: max(own, key=lambda a: math.prod(a.shape)) for key, own in contents.arrays.items()
     }
     keys = [key for key, array in first.items() if array.is_number and math.prod(array.shape) > 1]
+    fitting = [key for key in keys if real and len(first[key].shape) == layout.num_axes]
+    if layout.single == ("amplitude",) and not layout.pair:  # which complex arrays have too
+        keys = [key for key in fitting if first[key].is_complex] or keys
     keys = [key for key in keys if first[key].is_complex != real] or keys
     keys = [key for key in keys if key not in contents.nested] or keys
-    return [key for key in keys if real and len(first[key].shape) == axes] or keys
+    return [key for key in keys if key in fitting] or keys
 
 
 def check_keys(path: object, contents: Contents, keys: Sequence[str], chosen: bool) -> None:
     """Refuse anything but one array of numbers, or two real ones of one shape."""
     arrays = contents.arrays
-    missing = [k for k in keys if k not in arrays or not any(a.is_number for a in arrays[k])]
-    if {*missing} & {*contents.pickled} or (contents.pickled and not keys):
+    missing = [key for key in keys if key not in arrays or not contents.first(key).is_number]
+    contents.require(path, keys if chosen or len(keys) == 1 else ())
+    if contents.pickled and not keys:
         raise pickle_error(path)
     if not chosen and len(keys) != 1:
         problem = "does not hold exactly one array that could be CSI"
@@ -65,21 +94,30 @@ def check_keys(path: object, contents: Contents, keys: Sequence[str], chosen: bo
         problem = f"has no numeric array named {missing[0]!r}"
     elif len(keys) > 2 or len({tuple(a.shape for a in arrays[key]) for key in keys}) > 1:
         problem = f"cannot join {keys}: two keys must name two parts of one shape"
-    elif len(keys) == 2 and any(arrays[key][0].is_complex for key in keys):
+    elif len(keys) == 2 and any(contents.first(key).is_complex for key in keys):
         problem = f"cannot join {keys}: two keys must name two real arrays"
     else:
         return
     raise BRCLError(
         f"{path} {problem}. It holds: {contents.listing()}. Set key to one of them, or "
-        'to "REAL,IMAG" for two parts.'
+        'to two that hold the parts of the CSI, such as "REAL,IMAG" or "AMPLITUDE,PHASE".'
     )
 
 
-def warn_of_paths(path: Path, contents: Contents, key: str) -> None:
+def delays_of(key: str) -> list[str]:
+    """Where Sionna's delays would be, if ``key`` is named as its path coefficients are."""
+    folder, slash, name = key.rpartition("/")
+    named = re.fullmatch(r"(paths?_)?(a|a_?(re|real|im|imag|r|i))", name, re.IGNORECASE)
+    return [f"{folder}{slash}{named[1] or ''}tau"] if named else []
+
+
+def warn_of_paths(path: Path, contents: Contents, key: str, num_subcarriers: int) -> None:
     """Warn if ``key`` looks like Sionna's path coefficients ``a``, with their delays beside it."""
-    shape = contents.arrays[key][0].shape
-    if key.rpartition("/")[2] == "a":
-        beside = f"{key[:-1]}tau" in contents.arrays or path.with_stem("tau").exists()
+    shape = contents.first(key).shape
+    if named := delays_of(key):
+        beside = named[0] in contents.arrays or path.with_stem("tau").exists()
+    elif "tau" in contents.arrays and contents.first("tau").shape[1:][-1:] == (num_subcarriers,):
+        beside = True
     else:  # a is (batch, rx, antennas, tx, antennas, paths, time), and tau (batch, rx, tx, paths)
         real = [own[0].shape for own in contents.arrays.values() if not own[0].is_complex]
         beside = len(shape) in (6, 7) and (*shape[:-5], shape[-4], shape[-2]) in real

@@ -1,5 +1,7 @@
 """Dense CSI that users bring: naming the axes of an array, and reading its rows when indexed."""
 
+import math
+import warnings
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
@@ -11,17 +13,20 @@ from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError, reading
 from brcl.data.base import CSIData, Device
 from brcl.data.readers import layout as layouts
-from brcl.data.readers.layout import PACKAGE_ORDER, PARTS, SAMPLE, Names, Term, split_names
+from brcl.data.readers.hints import hint
+from brcl.data.readers.layout import PACKAGE_ORDER, SAMPLE, Layout, Names, Term
+from brcl.data.readers.parts import Form, doubt
 from brcl.data.readers.rows import Rows
 from brcl.data.readers.stored import StoredArray, held
 from brcl.data.readers.torch_files import as_numpy
 from brcl.data.system import check_limits
 
+_PROBED_SAMPLES, _PROBED_ENTRIES = 32, 2**17
+
 
 @lru_cache(maxsize=256)
-def _bind(layout: str, shape: tuple[int, ...], has_phase: bool, matlab: bool) -> tuple[Term, ...]:
-    terms = layouts.parse(layout)
-    axes = terms[-1].axis + 1
+def _bind(layout: Layout, shape: tuple[int, ...], matlab: bool) -> tuple[Term, ...]:
+    terms, axes = layout.terms, layout.num_axes
     if matlab and axes == 1 and len(shape) == 2 and 1 in shape:  # MATLAB has no 1-D arrays
         unit = shape.index(1)
         terms = (
@@ -32,18 +37,7 @@ def _bind(layout: str, shape: tuple[int, ...], has_phase: bool, matlab: bool) ->
     elif matlab and axes > len(shape):  # and drops trailing axes of length 1
         padded = layouts.bind(terms, shape + (1,) * (axes - len(shape)))
         terms = tuple(term for term in padded if term.axis < len(shape))
-    terms = layouts.bind(terms, shape)
-    named = any(term.role == PARTS for term in terms)
-    if named and has_phase:
-        raise BRCLError(f"it has an axis {PARTS}, and the array is complex already")
-    if named and layouts.length_of(terms, PARTS) != 2:
-        raise BRCLError(f"the axis {PARTS} must have length 2")
-    if not named and not has_phase:
-        raise BRCLError(
-            f'the array is real, and CSI is complex. Name the axis of the two parts "{PARTS}", or '
-            'give key="REAL,IMAG"'
-        )
-    return terms
+    return layouts.bind(terms, shape)
 
 
 def name_axes(
@@ -52,20 +46,36 @@ def name_axes(
     layout: str,
     matlab: bool = False,
     many: bool = False,
-) -> tuple[Term, ...]:
-    """The terms of ``layout`` on an array. With ``many``, it is one of several files or cells."""
-    shape, has_phase = parts[0].shape, parts[0].is_complex or len(parts) == 2
+    keys: Sequence[str] = (),
+) -> tuple[tuple[Term, ...], Form]:
+    """What ``layout`` makes of an array. With ``many``, it is one of several files or cells."""
+    shape, two_keys = parts[0].shape, len(parts) == 2
     if 0 in shape:
         raise BRCLError(f"{where} holds an empty array, of shape {shape}. Save it again with data.")
     problem = f"{where} has the shape {shape}, and axis order is never guessed"
     try:
         if layout:
-            return _bind(layout, shape, has_phase, matlab)
+            parsed = layouts.parse(layout, two_keys)
+            terms = _bind(parsed, shape, matlab)
+            return terms, layouts.form_of(parsed, parts[0].is_complex, two_keys)
     except BRCLError as error:
         problem = (
             f"The layout {layout[:200]!r} does not fit {where}, whose shape is {shape}: {error}"
         )
-    raise BRCLError(f"{problem}. {layouts.hint(shape, has_phase, many and len(shape) < 4)}")
+    with reading(where):
+        advice = hint(parts, keys, layout, matlab, many and len(shape) < 4)
+    raise BRCLError(f"{problem}. {advice}")
+
+
+def warn_of_form(where: object, rows: Rows, keys: Sequence[str] = ()) -> None:
+    """Warn if a few samples do not look like the parts that they are read as."""
+    if not rows.form.names:
+        return
+    count = layouts.length_of(rows.terms, SAMPLE)
+    most = max(1, _PROBED_ENTRIES // math.prod(layouts.sample_shape(rows.terms)))
+    probed = np.linspace(0, count - 1, min(count, most, _PROBED_SAMPLES)).astype(np.int64)
+    if reason := doubt(rows.form, rows.numbers(probed), keys):
+        warnings.warn(f"In {where}, {reason}.", stacklevel=2)
 
 
 class ArrayData(CSIData):
@@ -116,9 +126,8 @@ def open_memory(
     if not stored.is_number:
         raise BRCLError(f"CSI must be numbers, and this array holds {stored.dtype}.")
     where = "the array in memory"
-    terms = name_axes(where, [stored], ",".join(split_names(layout)) or PACKAGE_ORDER)
+    terms, form = name_axes(where, [stored], layouts.with_axes(layout, PACKAGE_ORDER))
     shape = layouts.sample_shape(terms)
     check_limits(shape, f"Check the layout of {where}, whose shape is {stored.shape}.")
-    return ArrayData(
-        name, layouts.length_of(terms, SAMPLE), shape, Rows([stored], terms).__getitem__, tx_rows
-    )
+    warn_of_form(where, rows := Rows([stored], terms, form))
+    return ArrayData(name, layouts.length_of(terms, SAMPLE), shape, rows.__getitem__, tx_rows)

@@ -13,9 +13,16 @@ from tqdm import tqdm
 from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError, reading
 from brcl.data.readers import layout as layouts
-from brcl.data.readers.array_files import candidates, check_keys, list_arrays, warn_of_paths
-from brcl.data.readers.arrays import ArrayData, name_axes
-from brcl.data.readers.layout import PARTS, SAMPLE, Names, Term, split_names
+from brcl.data.readers.array_files import (
+    candidates,
+    check_keys,
+    delays_of,
+    list_arrays,
+    warn_of_paths,
+)
+from brcl.data.readers.arrays import ArrayData, name_axes, warn_of_form
+from brcl.data.readers.layout import SAMPLE, Layout, Names, Term, split_names
+from brcl.data.readers.parts import Form
 from brcl.data.readers.rows import Rows
 from brcl.data.readers.stored import StoredArray
 from brcl.data.system import check_limits
@@ -49,7 +56,8 @@ class _Entry(NamedTuple):
     """One array of a file: the only one, or that of a cell. An empty cell has no terms."""
 
     parts: tuple[StoredArray, ...]
-    terms: tuple[Term, ...]
+    terms: tuple[Term, ...] = ()
+    form: Form = Form()
 
 
 class _File:
@@ -58,19 +66,26 @@ class _File:
     def __init__(self, path: Path, key: Names, layout: str, many: bool, warn: bool = False) -> None:
         # The one array of an .npy file has no name, whatever key the other sources need.
         keys = [] if path.suffix.lower() == ".npy" else [k.lstrip("/") for k in split_names(key)]
-        beside = [f"{k[:-1]}tau" for k in keys if warn and k.rpartition("/")[2] == "a"]
-        contents = list_arrays(path, keys + beside)
-        chosen, axes = bool(keys), layout.count(",") + 1
-        keys = keys or candidates(contents, PARTS in layout.lower(), axes)
+        contents = list_arrays(path, keys + (delays_of(keys[0]) if keys and warn else []))
+        if contents.csi:
+            keys, layout = keys or [contents.csi[0]], layouts.with_axes(layout, contents.csi[1])
+        try:
+            parsed = layouts.parse(layout, len(keys) == 2)
+        except BRCLError:  # name_axes says why, once it can show the array
+            parsed = Layout(())
+        chosen = bool(keys)
+        keys = keys or candidates(contents, parsed)
         check_keys(path, contents, keys, chosen)
         cells = list(zip(*(contents.arrays[k] for k in keys), strict=True))
         self.entries: list[_Entry] = []
         self.shape: Shape | None = None
         for i, parts in enumerate(cells):
-            terms: tuple[Term, ...] = ()
+            entry = _Entry(parts)
             if len(cells) == 1 or 0 not in parts[0].shape:
                 where = f"cell {i + 1} of {keys[0]} in {path}" if len(cells) > 1 else path
-                terms = name_axes(where, parts, layout, contents.matlab, many or len(cells) > 1)
+                several = many or len(cells) > 1
+                terms, form = name_axes(where, parts, layout, contents.matlab, several, keys)
+                entry = _Entry(parts, terms, form)
                 if self.shape is None:
                     self.shape, self.stored_shape = layouts.sample_shape(terms), parts[0].shape
                     check_limits(
@@ -79,19 +94,24 @@ class _File:
                 elif layouts.sample_shape(terms) != self.shape:
                     raise BRCLError(
                         f"The samples of {where} have {layouts.sample_shape(terms)}, and those "
-                        f"before it {self.shape}. Save arrays of one shape under that key."
+                        f"before it {self.shape}. Save arrays of one shape under that key, or put "
+                        "the index 0 in the layout for the axis whose length varies."
                     )
-            self.entries.append(_Entry(parts, terms))
+            self.entries.append(entry)
         if self.shape is None:
             raise BRCLError(f"Every cell of {keys[0]} in {path} is empty. Save it again with data.")
         # Where a cell is a sample, an empty one stays as zeros, so that labels stay aligned.
         empty = int(SAMPLE not in layout.lower())
         counts = [layouts.length_of(e.terms, SAMPLE) if e.terms else empty for e in self.entries]
         self.path, self.starts = path, np.cumsum([0, *counts])
+        self.linked = contents.linked
         self._rows: tuple[int, Rows] | None = None
         if warn:
-            warn_of_paths(path, contents, keys[0])
-            if contents.matlab and axes > len(self.stored_shape):
+            warn_of_paths(path, contents, keys[0], self.shape.num_subcarriers)
+            with reading(path):
+                first = next(i for i, entry in enumerate(self.entries) if entry.terms)
+                warn_of_form(path, self._open(first), keys)
+            if contents.matlab and parsed.num_axes > len(self.stored_shape):
                 warnings.warn(
                     f"{path} has the shape {self.stored_shape}, with fewer axes than the layout "
                     f"{layout} names. MATLAB drops trailing axes of length 1, so it is read as "
@@ -100,14 +120,17 @@ class _File:
                     stacklevel=2,
                 )
 
+    def _open(self, number: int) -> Rows:
+        last = self._rows
+        if last is None or last[0] != number:
+            self._rows = last = number, Rows(*self.entries[number])
+        return last[1]
+
     def _read_entry(self, number: int, rows: np.ndarray) -> np.ndarray:
         assert self.shape
         if not self.entries[number].terms:
             return np.zeros((len(rows), *self.shape), np.complex64)
-        last = self._rows
-        if last is None or last[0] != number:
-            self._rows = last = number, Rows(*self.entries[number])
-        return last[1][rows]
+        return self._open(number)[rows]
 
     def read(self, rows: np.ndarray) -> np.ndarray:
         assert self.shape
@@ -131,12 +154,17 @@ class _OpenFile:
 
 
 class FileData(ArrayData):
-    """The samples of the files ``names`` in ``root``, in that order. One is open at a time."""
+    """The samples of the files ``names`` in ``root``, in that order. One is open at a time.
+
+    Attributes:
+        linked: the other files that they refer to.
+    """
 
     def __init__(
         self, name: str, root: Path, names: list[str], key: Names, layout: Names, tx_rows: int = 1
     ) -> None:
         self.root, self.names = root, names
+        self.linked: set[Path] = set()
         how = key, ",".join(split_names(layout)), len(names) > 1
         self.starts = np.zeros(len(names) + 1, np.int64)
         try:
@@ -150,13 +178,14 @@ class FileData(ArrayData):
                         f"{first.stored_shape}, so their samples differ."
                     )
                 self.starts[i + 1] = self.starts[i] + file.starts[-1]
+                self.linked |= file.linked
         except BRCLError as error:
             if len(names) == 1 or not how[1]:
                 raise
             usual = re.sub(r"\d.*(?=\.)", "*", names[len(names) // 2])
-            raise BRCLError(
-                f"{error} To leave a file out, name a glob such as {root / usual}."
-            ) from error
+            problem, *offers = str(error).split("\n")
+            remedy = f"To leave a file out, name a glob such as {root / usual}."
+            raise BRCLError(("\n" if offers else " ").join([problem, *offers, remedy])) from error
         read = partial(_gather, self.starts, first.shape, _OpenFile(root, names, how, first).read)
         super().__init__(name, int(self.starts[-1]), first.shape, read, tx_rows)
         self.fetch(np.zeros(1, np.int64))  # a file that was cut short is refused now

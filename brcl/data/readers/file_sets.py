@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 from brcl._core.errors import BRCLError
-from brcl.data.readers.array_files import READERS
+from brcl.data.readers.array_files import READERS, foreign_advice
 
 MAX_FILES, MAX_WILDCARDS = 1_000_000, 8
 _WILDCARD = re.compile(r"\*+|\?+|\[[^]]+]")
@@ -60,4 +60,5 @@ def glob_files(source: Path) -> tuple[Path, list[str]]:
         matches = (p.relative_to(root).as_posix() for p in root.glob(text) if not p.is_dir())
         if names := _array_files(source, matches):
             return root, names
-    raise BRCLError(f"The glob {source} matches no array file ({', '.join(READERS)}) in {root}.")
+    problem = f"The glob {source} matches no array file ({', '.join(READERS)}) in {root}."
+    raise BRCLError(f"{problem} {foreign_advice(source.name)}".strip())

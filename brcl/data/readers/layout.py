@@ -4,9 +4,11 @@
 
     layout = axis {"," axis}              one for each axis of the array, in order
     axis   = term {"*" term}              an axis that was flattened, outermost first
-    term   = (name | index) [":" length]
+    term   = (name | index | parts) [":" length]
+    parts  = "complex" | part ["/" part]  such as imag/real, amplitude or db/degrees
 
-Terms with one name merge, the first outermost. An index keeps that entry alone.
+Terms with one name merge, the first outermost. An index keeps that entry alone. Two parts take an
+axis of length 2, unless they come under two keys. One part takes no axis.
 """
 
 import math
@@ -17,16 +19,16 @@ from typing import NamedTuple
 
 from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError
+from brcl.data.readers.parts import CARTESIAN, Form, part_names
 
 Names = str | Sequence[str | int] | None
 
-SAMPLE, PARTS = "sample", "complex"  # the second holds the real and the imaginary part
+SAMPLE, PARTS = "sample", "complex"  # the second holds the two parts of an entry
 AXES = (SAMPLE, "subcarrier", "rx", "tx")
 PACKAGE_ORDER = ",".join(AXES)
 MAX_TERMS = 24
 
-_TERM = re.compile(rf"(?:({'|'.join((*AXES, PARTS))})s?|(-?\d{{1,18}}))(?:\s*:\s*(\d{{1,18}}))?")
-_SIONNA = "sample,sample,rx,sample,tx,0,subcarrier"
+_TERM = re.compile(rf"(?:({'|'.join(AXES)})s?|(-?\d{{1,18}}))(?:\s*:\s*(\d{{1,18}}))?")
 
 
 class Term(NamedTuple):
@@ -43,25 +45,75 @@ def split_names(names: Names) -> list[str]:
     return [str(part).strip() for part in parts]
 
 
+class Layout(NamedTuple):
+    """A layout as it was typed.
+
+    Attributes:
+        terms: those of the axes.
+        pair: the names of two parts, if it gives them.
+        single: the name of a part that stands alone, if it gives one.
+    """
+
+    terms: tuple[Term, ...]
+    pair: tuple[str, ...] = ()
+    single: tuple[str, ...] = ()
+
+    @property
+    def num_axes(self) -> int:
+        """How many axes it names."""
+        return self.terms[-1].axis + 1 if self.terms else 0
+
+
 @lru_cache(maxsize=64)
-def parse(layout: str) -> tuple[Term, ...]:
-    """The terms of ``layout``. The error is a clause, for the caller to say what was read."""
+def parse(layout: str, two_keys: bool = False) -> Layout:
+    """The error is a clause, for the caller to say what was read."""
     if (count := layout.count(",") + layout.count("*") + 1) > MAX_TERMS:
         raise BRCLError(f"it has {count:,} terms, past the limit of {MAX_TERMS}")
-    terms = []
-    for axis, product in enumerate(layout.lower().split(",")):
-        for text in product.split("*"):
-            match = _TERM.fullmatch(text.strip())
-            if not match or (match[3] and not int(match[3])):
-                raise BRCLError(f"{text.strip()[:40]!r} is not a name, an index or name:length")
-            terms.append(Term(match[1] or int(match[2]), int(match[3] or 0), axis))
-    return tuple(terms)
+    terms: list[Term] = []
+    declared: dict[int, tuple[str, ...]] = {}
+    for product in layout.lower().split(","):
+        axis = terms[-1].axis + 1 if terms else 0
+        for text in map(str.strip, product.split("*")):
+            name, _, length = (each.strip() for each in text.partition(":"))
+            if names := part_names(name):
+                if len(names) in declared:
+                    raise BRCLError("it names the parts twice. Join two as in amplitude/phase")
+                if length not in ("", str(len(names))):
+                    raise BRCLError(f"the axis {name} must have length {len(names)}")
+                declared[len(names)] = names
+                terms += [Term(PARTS, 2, axis)] * (len(names) == 2 and not two_keys)
+            elif (match := _TERM.fullmatch(text)) and int(match[3] or 1):
+                terms.append(Term(match[1] or int(match[2]), int(match[3] or 0), axis))
+            else:
+                raise BRCLError(f"{text[:40]!r} is not a name, an index or name:length")
+    return Layout(tuple(terms), declared.get(2, ()), declared.get(1, ()))
+
+
+def with_axes(layout: Names, usual: str | None) -> str:
+    """``layout`` as text. If it names no axis, the ``usual`` ones come before it."""
+    names = [name for name in split_names(layout) if layout]
+    bare = all(len(part_names(name.lower()) or ()) == 1 for name in names)
+    return ",".join([usual] * bare + names if usual else names)
+
+
+def form_of(layout: Layout, is_complex: bool, two_keys: bool) -> Form:
+    """What ``layout`` says of the numbers of an array. The error is a clause."""
+    if layout.pair and is_complex:
+        raise BRCLError("it names two parts, and the array is complex already")
+    if not (is_complex or two_keys or layout.pair):
+        if not layout.single:
+            raise BRCLError("the array is real, and the layout does not say what its numbers are")
+        return Form(layout.single)
+    if layout.single not in ((), ("amplitude",)):
+        raise BRCLError(f"{layout.single[0]} alone is for one real array")
+    return Form(() if is_complex else layout.pair or CARTESIAN, bool(layout.single))
 
 
 def bind(terms: Sequence[Term], shape: Sequence[int]) -> tuple[Term, ...]:
     """``terms`` with every length filled in from ``shape``, and no negative index."""
-    if terms[-1].axis + 1 != len(shape):
-        raise BRCLError(f"it has {terms[-1].axis + 1} axes, and the array has {len(shape)}")
+    if not terms or terms[-1].axis + 1 != len(shape):
+        count = Layout(tuple(terms)).num_axes
+        raise BRCLError(f"it has {count} axes, and the array has {len(shape)}")
     bound = []
     for axis, size in enumerate(shape):
         own = [term for term in terms if term.axis == axis]
@@ -87,31 +139,3 @@ def length_of(terms: Sequence[Term], name: str) -> int:
 def sample_shape(terms: Sequence[Term]) -> Shape:
     """The shape of one sample."""
     return Shape(*(length_of(terms, name) for name in AXES[1:]))
-
-
-def example(shape: Sequence[int], has_phase: bool, one_sample: bool = False) -> str:
-    """A layout that fits ``shape``, for messages. Only the user can know whether it is right."""
-    sizes = list(shape)
-    parts = None
-    if not has_phase and 2 in sizes:
-        parts = len(sizes) - 1 if sizes[-1] == 2 else sizes.index(2)
-        del sizes[parts]
-    count = len(sizes) + one_sample
-    usual = ["sample", "sample", "sample,tx", "sample,tx,subcarrier", "sample,rx,tx,subcarrier"]
-    text = usual[count] if count < 5 else "sample," * (count - 4) + usual[4]
-    names = (_SIONNA if count == 7 else text).split(",")[count - len(sizes) :]
-    if parts is not None:
-        names.insert(parts, PARTS)
-    elif not has_phase and names and sizes[-1] % 2 == 0:
-        names[-1] = f"{PARTS}:2*{names[-1]}"
-    return ",".join(names)
-
-
-def hint(shape: Sequence[int], has_phase: bool, one_sample: bool = False) -> str:
-    """How to write a layout for an array of ``shape``."""
-    return (
-        f"Set layout to the names of its {len(shape)} axes in order, from {', '.join(AXES)} and "
-        f"{PARTS} (real and imaginary part). A name may repeat, a number picks one index, and "
-        f"tx:32*subcarrier splits an axis. For example, "
-        f'layout="{example(shape, has_phase, one_sample)}".'
-    )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from brcl.data.readers.layout import AXES, PARTS, SAMPLE, Term, length_of, sample_shape
+from brcl.data.readers.parts import Form
 from brcl.data.readers.stored import StoredArray
 
 _ORDER = (*AXES, PARTS)
@@ -62,14 +63,18 @@ class _Blocks:
 
 
 class Rows:
-    """The samples in one array, or in a real and an imaginary one, under bound ``terms``."""
+    """The samples in one array, or in one for each of two parts, under bound ``terms``."""
 
-    def __init__(self, parts: Sequence[StoredArray], terms: Sequence[Term]) -> None:
-        self.parts, self.terms = parts, terms
+    def __init__(self, parts: Sequence[StoredArray], terms: Sequence[Term], form: Form) -> None:
+        self.parts, self.terms, self.form = parts, terms, form
         self.opened = [part.open() for part in parts]
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         """complex64, ``(len(rows), subcarriers, rx, tx)``, in memory of its own."""
+        return self.form.join(self.numbers(rows))
+
+    def numbers(self, rows: np.ndarray) -> np.ndarray:
+        """Those samples as they are stored, with the parts of an entry on a last axis."""
         shape = (len(rows), *sample_shape(self.terms))
         blocks = []
         for part, array in zip(self.parts, self.opened, strict=True):
@@ -78,6 +83,4 @@ class Rows:
             else:
                 block = _Blocks(array, self.terms, part.reversed_axes).read(rows)
             blocks.append(part.values(block).reshape(*shape, length_of(self.terms, PARTS)))
-        values = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, -1)
-        kind = np.complex64 if values.shape[-1] == 1 else np.float32
-        return np.ascontiguousarray(values, kind).view(np.complex64).reshape(shape)
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, -1)

@@ -2,11 +2,12 @@
 
 import os
 import re
+from collections import Counter
 from pathlib import Path
 
 from brcl._core.errors import BRCLError
 from brcl.data.channel.paths import Scenario
-from brcl.data.readers.array_files import READERS
+from brcl.data.readers.array_files import READERS, foreign_advice
 from brcl.data.readers.choice import Choice
 from brcl.data.readers.deepmimo_v3 import v3_scenario
 from brcl.data.readers.deepmimo_v4 import v4_scenario
@@ -89,8 +90,14 @@ def folder_scenario(folder: Path, choice: Choice) -> Scenario:
         return read(inner, folder.resolve().name, choice)
     names = [path.name for path in _entries(folder)]
     found = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "") or "nothing"
-    remedy = _remedy(folder) or (
-        "Name one scenario's folder (v4: params.json; v3: BS1_UE_*.mat), a prepared store, or "
-        f"array files ({', '.join(READERS)})."
+    usual = Counter(Path(name).suffix for name in names).most_common(1)
+    foreign = foreign_advice(f"file{usual[0][0]}") if usual else ""
+    remedy = (
+        _remedy(folder)
+        or foreign
+        or (
+            "Name one scenario's folder (v4: params.json; v3: BS1_UE_*.mat), a prepared store, or "
+            f"array files ({', '.join(READERS)})."
+        )
     )
     raise BRCLError(f"{folder} is not a source that can be read: it holds {found}. {remedy}")

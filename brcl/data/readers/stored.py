@@ -1,5 +1,6 @@
 """What the reader of an array format returns."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,14 +25,12 @@ class StoredArray:
         dtype: of its entries as they are stored.
         open: returns a numpy array, or something that gives one for a tuple of slices.
         reversed_axes: whether that has its axes in reverse, as MATLAB v7.3 stores them.
-        decode: from stored entries to numbers, where the format has fill values or a scale.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype
     open: Callable[[], Any]
     reversed_axes: bool = False
-    decode: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def is_complex(self) -> bool:
@@ -46,9 +45,15 @@ class StoredArray:
     def values(self, block: np.ndarray) -> np.ndarray:
         """What the stored entries in ``block`` stand for."""
         if block.dtype.names is None:
-            return self.decode(block) if self.decode else block
+            return block
         imaginary, real = sorted(block.dtype.names)
         return block[real] + 1j * block[imaginary]
+
+    def corner(self, shape: Sequence[int]) -> np.ndarray:
+        """Its first entries along each axis."""
+        box = tuple(map(slice, shape[:: -1 if self.reversed_axes else 1]))
+        values = self.values(np.asarray(self.open()[box]))
+        return values.T if self.reversed_axes else values
 
     def read(self) -> np.ndarray:
         """All of it."""
@@ -67,6 +72,9 @@ class Contents:
         tables: the names of the columns of each MATLAB table. Their keys are ``table/column``.
         categorical: the keys that the file declares to hold classes.
         matlab: whether trailing axes of length 1 may have been dropped.
+        unreadable: the keys that cannot be decoded, each with what it is and what to do.
+        linked: other files that hold some of the arrays.
+        csi: the key and the layout of the CSI, in a format that fixes them.
     """
 
     arrays: dict[str, list[StoredArray]] = field(default_factory=dict)
@@ -75,6 +83,9 @@ class Contents:
     tables: dict[str, list[str]] = field(default_factory=dict)
     categorical: set[str] = field(default_factory=set)
     matlab: bool = False
+    unreadable: dict[str, str] = field(default_factory=dict)
+    linked: set[Path] = field(default_factory=set)
+    csi: tuple[str, str] | None = None
 
     def __contains__(self, key: str) -> bool:
         return key in self.arrays or key in self.tables
@@ -87,6 +98,9 @@ class Contents:
         """Refuse ``keys`` that are in the file, but are never loaded."""
         if {*keys} & {*self.pickled}:
             raise pickle_error(path)
+        for key, reason in self.unreadable.items():
+            if any(on_the_way(key, [each]) and each not in self.arrays for each in keys):
+                raise BRCLError(f"In {path}, {key} cannot be read: it is {reason}.")
 
     def add(self, key: str, array: StoredArray, nested: bool = False) -> None:
         """Append ``array`` to those of ``key``, if it holds numbers, truth values or text."""
@@ -95,15 +109,41 @@ class Contents:
             if nested:
                 self.nested.add(key)
 
+    def add_cells(self, key: str, cells: Sequence["Contents"]) -> None:
+        """Append what each cell of ``key`` holds.
+
+        Among structs, a cell that is empty or lacks a field gets an empty array there, so that
+        later samples keep their numbers.
+        """
+        counts = Counter(inner for cell in cells for inner in cell.arrays)
+        blank = [all(0 in a.shape for own in c.arrays.values() for a in own) for c in cells]
+        filled = len(cells) - sum(blank)
+        for inner, count in counts.items():
+            own = [cell.arrays.get(inner, []) for cell in cells]
+            if inner == key and len(counts) > 1 and all(0 in a.shape for e in own for a in e):
+                continue
+            aligned = inner != key and 2 * count > filled and max(map(len, own)) == 1
+            self.arrays.setdefault(inner, []).extend(
+                array for each in own for array in each or [EMPTY] * aligned
+            )
+            self.nested.add(inner)
+        for cell in cells:
+            self.tables |= cell.tables
+            self.categorical |= cell.categorical
+            self.unreadable |= cell.unreadable
+
     def lines(self) -> list[str]:
         """The key, shape and type of each array."""
         lines = []
         for key, arrays in self.arrays.items():
             first = self.first(key)
-            kind = "complex" if first.is_complex else "real" if first.is_number else "not numbers"
             name = first.dtype[0].name if first.dtype.names else first.dtype.name
+            kind = f"{'complex' if first.is_complex else 'real'} ({name})"
+            if not first.is_number:
+                kind = "truth values" if first.dtype == bool else "text"
             cells = f", in each of {len(arrays):,} cells" if len(arrays) > 1 else ""
-            lines.append(f"{key} {first.shape} {kind} ({name}){cells}")
+            lines.append(f"{key} {first.shape} {kind}{cells}")
+        lines += [f"{key} ({why.partition('. ')[0]})" for key, why in self.unreadable.items()]
         return lines + [f"{key} (pickled, never loaded)" for key in self.pickled]
 
     def listing(self) -> str:
@@ -116,6 +156,9 @@ class Contents:
 def held(array: np.ndarray) -> StoredArray:
     """An array that is in memory or mapped."""
     return StoredArray(array.shape, array.dtype, lambda: array)
+
+
+EMPTY = held(np.empty((0, 0)))
 
 
 def join_key(parent: str, name: object) -> str:

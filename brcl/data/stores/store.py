@@ -38,7 +38,9 @@ from brcl.data.channel.paths import (
     clean_blocks,
 )
 from brcl.data.channel.synthesis import AMPLITUDE, DELAY_S, PHASE
+from brcl.data.findings import find_faults
 from brcl.data.readers.arrays import open_memory
+from brcl.data.readers.file_data import FileData
 from brcl.data.select import numbers_of, selected
 from brcl.data.system import System
 
@@ -56,6 +58,12 @@ def map_file(path: Path, dtype: Any, shape: Sequence[int]) -> np.ndarray:
             "prepare the data again."
         )
     return np.asarray(np.memmap(path, dtype, "r", shape=tuple(shape)))
+
+
+def stamp(path: Path) -> tuple[str, int, int, int]:
+    """What changes with a file. The change time catches an edit that keeps the other two."""
+    stat = path.stat()
+    return str(path), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
 
 
 def _write_paths(folder: Path, scenario: Scenario, system: System) -> dict[str, Any]:
@@ -142,13 +150,19 @@ def _write_array(folder: Path, data: CSIData) -> dict[str, Any]:
             weakest = min(weakest, gain_db.min().item())
             strongest = max(strongest, gain_db.max().item())
     if len(broken) + len(zero) == seen:
+        missing = [finding.text for finding in find_faults(data) if finding.kind == "missing"]
+        remedy = missing[0] if missing else "Check the key, and the program that wrote it."
         raise BRCLError(
             f"{data.name} has no usable sample: {len(broken):,} hold NaN or infinity and "
-            f"{len(zero):,} are all zero. Check the key, and the program that wrote it."
+            f"{len(zero):,} are all zero. {remedy}"
         )
     warn_unusable(data.name, broken, zero, "they are left out")
-    selection = {"select": data.select, "source_shape": data.source_shape} if data.select else {}
-    return selection | {
+    facts: dict[str, Any] = {}
+    if data.select:
+        facts |= {"select": data.select, "source_shape": data.source_shape}
+    if isinstance(data.whole, FileData) and data.whole.linked:
+        facts["linked"] = [stamp(path) for path in sorted(data.whole.linked)]
+    return facts | {
         "kind": "array",
         "num_links": seen - len(broken) - len(zero),
         "dropped": {"empty_links": len(zero), "broken_links": len(broken)},
