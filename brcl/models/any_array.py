@@ -13,7 +13,7 @@ from brcl.models.fourier import dft, power_of
 MIN_TX, MAX_TX = 4, 128
 CONTRACT = f"a half-wavelength linear array of {MIN_TX} to {MAX_TX} tx antennas"
 
-_ANGLES = 128
+NUM_ANGLES = 128
 _SPECTRA, _FACTS = 6, 10
 _EARLY = 4  # half-bins of delay from 0 on, in which the paths of a synchronised link mostly lie
 _SHARPEST = 12.0
@@ -23,7 +23,7 @@ _CPU_CELLS, _DEVICE_CELLS = 2**20, 2**26
 def _refined(spectra: Tensor) -> Tensor:
     """Twice as many angles, by trigonometric interpolation. For a beam's power that is exact."""
     count = spectra.shape[-1]
-    place = torch.arange(count, device=spectra.device)
+    place = torch.arange(count, dtype=spectra.dtype, device=spectra.device)
     apart = (place + 0.5 - place[:, None]) * (math.pi / count)
     between = spectra @ (torch.sin(count * apart) / (count * torch.tan(apart)))
     return torch.stack([spectra, between], -1).flatten(-2)
@@ -35,7 +35,7 @@ def _spectra(parts: Tensor) -> Tensor:
     For a small array, every other angle says all, and only those are given.
     """
     _, num_subcarriers, num_rx, num_tx, _ = parts.shape
-    angles = _ANGLES // 2 if 4 * num_tx <= _ANGLES else _ANGLES
+    angles = NUM_ANGLES // 2 if 4 * num_tx <= NUM_ANGLES else NUM_ANGLES
     x, factor, _ = split_parts(parts, 1)
     scale = math.sqrt(num_subcarriers * num_rx * num_tx) * factor[:, None, None, None, None]
     x = dft((x * scale).float(), 1, 2 * num_subcarriers if num_subcarriers > 1 else 1, inverse=True)
@@ -81,10 +81,10 @@ class AngularSpectra(nn.Module):
         self.check_shape(shape)
         with full_precision(parts.device):
             most = _CPU_CELLS if parts.is_cpu else _DEVICE_CELLS
-            size = max(1, most // (2 * shape.num_subcarriers * shape.num_rx * _ANGLES))
+            size = max(1, most // (2 * shape.num_subcarriers * shape.num_rx * NUM_ANGLES))
             chunks = [parts] if torch.compiler.is_compiling() else parts.split(size)
             spectra = torch.cat([_spectra(some) for some in chunks])
-            if spectra.shape[2] < _ANGLES:
+            if spectra.shape[2] < NUM_ANGLES:
                 spectra = _refined(spectra)
             peak = spectra.amax(2, keepdim=True).clamp_min(1e-3)
             floor = spectra.amin(2, keepdim=True)
@@ -118,9 +118,9 @@ class AngleNetwork(nn.Module):
 
     def __init__(self, dim: int, width: int = 24) -> None:
         super().__init__()
-        if dim % _ANGLES:
+        if dim % NUM_ANGLES:
             raise BRCLError(
-                f"The any-array model needs a model.dim that {_ANGLES} divides; got {dim}."
+                f"The any-array model needs a model.dim that {NUM_ANGLES} divides; got {dim}."
             )
         self.trust = nn.Sequential(
             nn.Linear(_FACTS, 64), nn.ReLU(), nn.Linear(64, 2 * _SPECTRA + width)
@@ -135,7 +135,7 @@ class AngleNetwork(nn.Module):
             )
             for dilation in (1, 3, 9)
         )
-        self.output = nn.Linear(width, dim // _ANGLES, bias=False)
+        self.output = nn.Linear(width, dim // NUM_ANGLES, bias=False)
 
     def forward(self, spectra: Tensor, facts: Tensor) -> Tensor:
         dtype = self.stem.weight.dtype

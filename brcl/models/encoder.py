@@ -14,7 +14,7 @@ from brcl._core.seeding import seeded
 from brcl._core.settings import Count, settings, to_dict
 from brcl.data import CSIData
 from brcl.descriptors import GainStats
-from brcl.models.any_array import CONTRACT, AngleNetwork, AngularSpectra
+from brcl.models.any_array import CONTRACT, NUM_ANGLES, AngleNetwork, AngularSpectra
 from brcl.models.cnn import CNN
 from brcl.models.transform import InputTransform
 from brcl.models.transformer import PatchTransformer
@@ -68,6 +68,11 @@ class Encoder(nn.Module):
         else:
             self.transform = InputTransform(self.shape, self.config.domain == "beam", tx_rows)
             self.backbone = _BACKBONES[architecture](self.shape, self.dim)
+
+    @property
+    def num_angles(self) -> int | None:
+        """An any-array encoder's output unflattens to ``(N, num_angles, channels)``. Else None."""
+        return NUM_ANGLES if self.architecture == ANY_ARRAY else None
 
     def forward(self, csi: Tensor) -> Tensor:
         return self.backbone(*self.transform(csi))
