@@ -46,6 +46,31 @@ def delay_bin_gains(csi: Tensor, codebook: Tensor, oversampling: int = 4) -> Ten
     return as_real(delays).square().sum(2).sum(-1).amax(1)
 
 
+@in_full_precision
+def denoise(csi: Tensor, threshold: float, late: float = 1.0, tx_rows: int = 1) -> Tensor:
+    """Samples of unit norm, less their weak cells of delay and tx angle.
+
+    Both axes are twice oversampled. A cell of power p is scaled by ``max(0, 1 - cut / p)``. The
+    median cell stands for the noise, so the SNR need not be known. The strongest cell always stays.
+
+    Args:
+        csi: ``(N, subcarriers, rx, tx)``.
+        threshold: the cut, over the power of the median cell.
+        late: multiplies the cut past the first two bins of delay, where a synchronised link has
+            few paths.
+        tx_rows: rows of the transmit array.
+    """
+    x = unit_norm(csi, 1)[0].unflatten(3, (tx_rows, -1))
+    axes, (subcarriers, _, rows, columns) = (1, 3, 4), x.shape[1:]
+    cells = torch.fft.fftn(x, [2 * n if n > 1 else 1 for n in (subcarriers, rows, columns)], axes)
+    power = (cells.real.square() + cells.imag.square()).mean(2, keepdim=True)
+    half_bins = (1 - torch.arange(cells.shape[1], device=csi.device)) % cells.shape[1] - 1
+    odds = (power / torch.where(half_bins > 3, late, 1.0)[:, None, None, None]).flatten(1)
+    cut = torch.minimum(threshold * power.flatten(1).median(1).values, 0.7 * odds.amax(1))
+    kept = (1 - cut[:, None] / odds.clamp_min(1e-30)).clamp_min(0).view_as(power)
+    return torch.fft.ifftn(cells * kept, dim=axes)[:, :subcarriers, :, :rows, :columns].flatten(3)
+
+
 def gain_ratios(csi: Tensor, codebook: Tensor) -> Tensor:
     """Each beam's gain over that of the best beam, ``(N, beams)``. NaN for a zero sample."""
     gains = beam_gains(unit_norm(csi, 1)[0], codebook)

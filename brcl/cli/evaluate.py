@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
@@ -9,16 +10,27 @@ from brcl._core.settings import Natural, Text, flatten, settings, to_dict
 from brcl.cli.options import DEMO, defaults_of, folder_from, parse, part_of
 from brcl.data import DataConfig
 from brcl.data.splits import pin_sources
-from brcl.plots import save_task_figures
+from brcl.plots import plot_route, save_figure, save_task_figures
 from brcl.runs.folder import BUNDLED, FREE_KEYS, SHIPPED, Run, open_run
 from brcl.tasks import EvalConfig
 from brcl.tasks.evaluation import evaluate
 from brcl.tasks.results import RESULTS, read_results, summary
+from brcl.tasks.route import ROUTE
 
 
 @settings
 class Options(EvalConfig):
-    """The keys of the command. ``seed`` and ``data`` are the run's unless they are overridden."""
+    """The keys of the command.
+
+    Attributes:
+        run: the folder of a pretrained run, or a shipped encoder: ``bundled`` or
+            ``bundled/any_array``.
+        out: the folder for ``results.csv`` and the figures. None is the run folder, or one under
+            ``runs/shipped`` for a shipped encoder.
+        seed: picks the samples, the labelled subset and the heads' weights. None is the run's.
+        variant: the name of these rows in ``results.csv``. None lists the keys that were changed.
+        data: the sources on which heads learn and are tested. Keys left out are the run's.
+    """
 
     run: Text = DEMO
     out: Text | None = None
@@ -80,4 +92,6 @@ def execute(config: dict[str, Any]) -> None:
     table = evaluate(run, data, protocol, out=out, seed=options.seed, variant=variant)
     print(f"\n{summary(table)}\n")
     save_task_figures(read_results(out), out)
+    if (out / ROUTE).exists():
+        save_figure(plot_route(pd.read_csv(out / ROUTE)), out / "route.png")
     print(f"{RESULTS} and the figures are in {out}")

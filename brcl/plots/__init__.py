@@ -3,6 +3,7 @@
 from matplotlib.figure import Figure
 
 from brcl.plots.ablation import plot_ablation, plot_recipe
+from brcl.plots.contests import plot_contests, plot_route
 from brcl.plots.geometry import plot_alignment, plot_regret, plot_targets, plot_transfer
 from brcl.plots.inspection import plot_survey
 from brcl.plots.predictors import plot_confusion, plot_label_curve, plot_predictions
@@ -23,12 +24,14 @@ __all__ = [
     "plot_alignment",
     "plot_beam",
     "plot_confusion",
+    "plot_contests",
     "plot_curves",
     "plot_future_beam",
     "plot_label_curve",
     "plot_predictions",
     "plot_recipe",
     "plot_regret",
+    "plot_route",
     "plot_selection_table",
     "plot_snr",
     "plot_survey",

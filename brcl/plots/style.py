@@ -29,6 +29,16 @@ _STYLES = {
     "beam_powers": ("beam_powers", "#6B4F2A", "1", "--"),
     "untrained_transformer": ("untrained_transformer", "#B8A9C9", "2", "--"),
     "untrained_any_array": ("untrained_any_array", "#7F9FAF", "3", "--"),
+    "extrapolate": ("extrapolate", "#000000", "d", "-."),
+    "denoised_overlap": ("denoised_overlap", "#000000", "d", "-."),
+    "bundled/any_array": ("bundled/any_array", "#D55E00", "o", "-"),
+}
+
+# For each task: its title, its main metric, and what an axis calls that.
+MAIN_SCORES = {
+    "beam": ("Beam selection", "gain_ratio", "Beam gain ratio"),
+    "user_selection": ("User selection", "spearman", "Spearman correlation, over all sizes"),
+    "future_beam": ("Future beam selection", "rate_ratio", "Rate ratio, over all horizons"),
 }
 
 

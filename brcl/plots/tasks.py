@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from brcl._core.errors import BRCLError
 from brcl.plots.style import (
+    MAIN_SCORES,
     draw_spread,
     fraction_axis,
     headline,
@@ -24,13 +25,6 @@ _SELECTION_METRICS = {
     "top_sum_rate_ratio": "Top sum-rate ratio",
     "auc": "Good-set AUC",
     "top_recall": "Top recall",
-}
-
-
-_MAIN_SCORES = {
-    "beam": ("Beam selection", "gain_ratio", "Beam gain ratio"),
-    "user_selection": ("User selection", "spearman", "Spearman correlation, over all sizes"),
-    "future_beam": ("Future beam selection", "rate_ratio", "Rate ratio, over all horizons"),
 }
 
 
@@ -99,7 +93,7 @@ def plot_future_beam(results: pd.DataFrame) -> Figure:
 
 def plot_snr(results: pd.DataFrame, task: str = "beam") -> Figure:
     """The main score of a task by SNR, with the fewest and with the most labels."""
-    title, metric, label = _MAIN_SCORES[task]
+    title, metric, label = MAIN_SCORES[task]
     rows = headline(results, task, every_snr=True)
     rows = rows[rows["metric"] == metric]
     levels = sorted(rows["snr_db"].dropna().unique())

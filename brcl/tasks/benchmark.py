@@ -10,7 +10,7 @@ from itertools import product
 
 import pandas as pd
 import torch
-from torch import Tensor, nn
+from torch import nn
 from tqdm import tqdm
 
 from brcl._core.devices import pick_device
@@ -24,22 +24,17 @@ from brcl.models import Encoder, ModelConfig
 from brcl.models.encoder import ANY_ARRAY, new_encoder
 from brcl.models.features import Formula
 from brcl.models.transformer import PatchTransformer
-from brcl.tasks.base import Examples, Score, Task
+from brcl.tasks.angular import BeamSpectrum
+from brcl.tasks.base import Examples, Predict, Task
 from brcl.tasks.config import EvalConfig
-from brcl.tasks.probes import Features, Probe, finetune, probe_all, supervise
-from brcl.tasks.results import FINE_TUNED, FROZEN, POOLED, as_table
+from brcl.tasks.future_beam import FutureBeam
+from brcl.tasks.probes import Features, Probe, angles_for, finetune, probe_all, supervise
+from brcl.tasks.results import FINE_TUNED, FROZEN, POOLED, as_table, merge
+from brcl.tasks.route import Route
 
 logger = logging.getLogger(__name__)
 
 Fit = Callable[[Task, Features, Examples], Probe]
-
-
-def _on(
-    convert: Callable[[Examples], Examples],
-    predict: Callable[[Examples], Tensor],
-    examples: Examples,
-) -> Tensor:
-    return predict(convert(examples))
 
 
 class Benchmark:
@@ -64,6 +59,7 @@ class Benchmark:
                 del names["future_beam"]
         self.tasks: list[Task] = [getattr(config, name) for name in names]
         self._examples: dict[str, tuple[Examples, dict[str, Examples]]] = {}
+        self._route: Route | None = None
 
     def examples(self, task: Task) -> tuple[Examples, dict[str, Examples]]:
         """The training examples, and the examples of each test set."""
@@ -109,24 +105,37 @@ class Benchmark:
 
         return convert
 
-    def _scores(self, task: Task, predict: Callable[[Examples], Tensor]) -> list[tuple[str, Score]]:
-        tests = self.examples(task)[1]
-        outputs = {name: (predict(test), test.labels) for name, test in tests.items()}
-        if len(outputs) > 1:
-            parts, labels = zip(*outputs.values(), strict=True)
-            joined = {name: torch.cat([each[name] for each in labels]) for name in labels[0]}
-            outputs[POOLED] = torch.cat(parts), joined
-        return [(name, score) for name, pair in outputs.items() for score in task.scores(*pair)]
-
     def _rows(
         self,
         who: tuple[str, ...],
         task: Task,
-        fraction: float,
+        fractions: Sequence[float],
         snr_db: float | None,
-        scores: list[tuple[str, Score]],
+        predict: Predict,
+        noisy: Callable[[Examples], Examples],
     ) -> list[tuple]:
-        return [(*who, name, task.name, self.seed, fraction, *s, snr_db) for name, s in scores]
+        """The scores of ``predict`` on each test set, repeated for each of the fractions."""
+        tests = self.examples(task)[1]
+        outputs = {name: (predict(noisy(test)), test.labels) for name, test in tests.items()}
+        moves = isinstance(task, FutureBeam) and task.motion == "geometric"
+        if moves and max(self.config.label_fractions) in fractions:
+            first = next(iter(tests))
+            self._route = self._route or Route(self.config.future_beam, tests[first])
+            self._route.add(who[0], snr_db, outputs[first][0])
+        if len(outputs) > 1:
+            parts, labels = zip(*outputs.values(), strict=True)
+            joined = {name: torch.cat([each[name] for each in labels]) for name in labels[0]}
+            outputs[POOLED] = torch.cat(parts), joined
+        scores = [(name, score) for name, pair in outputs.items() for score in task.scores(*pair)]
+        return [
+            (*who, name, task.name, self.seed, fraction, *score, snr_db)
+            for fraction in fractions
+            for name, score in scores
+        ]
+
+    def route(self) -> pd.DataFrame:
+        """One test route, with the beams of all that were scored. Empty unless paths move."""
+        return self._route.table() if self._route else pd.DataFrame()
 
     def _score_at(
         self,
@@ -151,8 +160,7 @@ class Benchmark:
             each = tqdm(labelled, who[0], leave=False, disable=None)
             probes = (fit(task, features, examples) for task, examples in each)
         for (task, fraction), fitted in zip(cases, probes, strict=True):
-            scores = self._scores(task, partial(_on, noisy, fitted.predict))
-            yield from self._rows(who, task, fraction, snr_db, scores)
+            yield from self._rows(who, task, [fraction], snr_db, fitted.predict, noisy)
 
     def _score(
         self,
@@ -162,8 +170,10 @@ class Benchmark:
         tasks: list[Task] | None = None,
     ) -> pd.DataFrame:
         tasks = self.tasks if tasks is None else tasks
+        for task in tasks:  # a task that cannot run is refused before any other is scored
+            angles_for(task, encoder)
         for task in tasks:
-            self.examples(task)  # a task that cannot run is refused before any other is scored
+            self.examples(task)
         levels = self.levels if tasks else ()
         return as_table(
             row for snr in levels for row in self._score_at(snr, encoder, who, fit, tasks)
@@ -188,19 +198,33 @@ class Benchmark:
         with seeded(self.seed, "weights"):
             return new_encoder(self.splits.train, model, architecture, self.stats).eval()
 
+    def _tasks_for(self, control: str, encoder: Encoder) -> list[Task]:
+        """The tasks whose heads can read a control's network."""
+        tasks = [task for task in self.tasks if encoder.num_angles or not task.angular]
+        if left_out := [task.name for task in self.tasks if task not in tasks]:
+            warnings.warn(
+                f"The control {control} is left out of {' and '.join(left_out)}: an angular head "
+                f"cannot read its {encoder.architecture}. It can read untrained_any_array.",
+                stacklevel=3,
+            )
+        return tasks
+
     def control(
         self, name: str, model: ModelConfig, architecture: str = "cnn", variant: str = ""
     ) -> pd.DataFrame:
-        """The results of a control. A rule needs no labels, so all fractions repeat its value."""
+        """The results of a control. A rule has no head, so all fractions repeat its value."""
+        who, data = (name, variant, FROZEN), self.splits.train
         if name == "supervised":
             fit = partial(supervise, joint=self.config.joint, seed=self.seed)
-            return self._score(
-                self.untrained(model, architecture), (name, variant, FINE_TUNED), fit
-            )
+            encoder = self.untrained(model, architecture)
+            tasks = self._tasks_for(name, encoder)
+            return self._score(encoder, (name, variant, FINE_TUNED), fit, tasks)
         if name == "beam_powers":
-            data, beams = self.splits.train, [task for task in self.tasks if task.name == "beam"]
-            return self._score(
-                Formula(name, data.shape, data.tx_rows), (name, variant, FROZEN), None, beams
+            linear = [task for task in self.tasks if task.name == "beam" and not task.angular]
+            angular = [task for task in self.tasks if task.angular]
+            return merge(
+                self._score(Formula(name, data.shape, data.tx_rows), who, None, linear),
+                self._score(BeamSpectrum(data.shape.num_tx), who, None, angular),
             )
         if name.startswith("untrained"):
             if other := name.removeprefix("untrained").lstrip("_"):
@@ -208,13 +232,10 @@ class Benchmark:
             encoder = self.untrained(model, architecture)
             if isinstance(encoder.backbone, PatchTransformer) and not self.config.finetune:
                 encoder.backbone.skip_idle_layers()
-            return self.score(encoder, name, variant)
+            return self.score(encoder, name, variant, self._tasks_for(name, encoder))
         rows = []
-        for task, snr_db in product(
-            (task for task in self.tasks if name in task.rules), self.levels
-        ):
-            follow = partial(task.follow, name, device=self.device)
-            scores = self._scores(task, partial(_on, self._noisy(snr_db), follow))
-            for share in self.config.label_fractions:
-                rows += self._rows((name, variant, FROZEN), task, share, snr_db, scores)
+        for task, snr_db in product((t for t in self.tasks if name in t.rules), self.levels):
+            noisy = self._noisy(snr_db)
+            rule = task.tuned(name, noisy(self.examples(task)[0]), self.device)
+            rows += self._rows(who, task, self.config.label_fractions, snr_db, rule, noisy)
         return as_table(rows)

@@ -22,6 +22,8 @@ Control = Literal[
     "delay_bin",
     "untrained_transformer",
     "untrained_any_array",
+    "extrapolate",
+    "denoised_overlap",
 ]
 NOISE_CONTROLS: tuple[Control, ...] = ("beam_powers", "sweep", "delay_bin")
 Fraction = Annotated[float, Field(gt=0, le=1)]
@@ -37,10 +39,10 @@ class JointTraining:
     """Training an encoder on the labels: fine-tuning, and the ``supervised`` control.
 
     Attributes:
-        max_steps: for each task and label fraction.
+        max_steps: the most steps of joint training, for each task and label fraction.
         batch_size: CSI samples in a step; a set or a history counts once for each member.
-        finetune_learning_rate: peak rate of a pretrained encoder.
-        learning_rate: peak rate of the head, and of an encoder that starts untrained.
+        finetune_learning_rate: the peak learning rate of a pretrained encoder.
+        learning_rate: the peak learning rate of the head, and of an untrained encoder.
     """
 
     max_steps: Count = 400
@@ -54,14 +56,20 @@ class EvalConfig:
     """What is measured, and how.
 
     Attributes:
-        tasks: None runs every task that the data allows.
-        label_fractions: shares of the training examples that are labelled; they are nested.
-        controls: what is scored beside the encoder, on the tasks where it applies.
+        tasks: the tasks to score. None is every task that the data allows.
+        label_fractions: shares of the training examples that are labelled. A smaller set of
+            labels lies within each larger one.
+        controls: the baselines that are scored beside the encoder, each on the tasks where it
+            applies. The default gains those that noise, geometric motion or an angular head
+            call for.
         finetune: train a copy of the encoder along with the head.
-        split: ``validation`` scores on links of the training sources, to choose a recipe.
-        device: ``auto`` takes a CUDA device if there is one.
-        beam, user_selection, future_beam: the settings of each task.
-        joint: for ``finetune`` and ``supervised``.
+        split: where scores are taken. ``validation`` is samples of the training sources that no
+            head has seen, for choosing settings.
+        device: such as ``cpu`` or ``cuda:1``. ``auto`` takes a CUDA device if there is one.
+        beam: the settings of beam selection.
+        user_selection: the settings of multi-user MIMO user selection.
+        future_beam: the settings of future beam selection.
+        joint: how an encoder is trained on the labels, for ``finetune`` and ``supervised``.
         snr_db: encoders and controls read CSI with noise at each of these ratios to the mean
             power of a sample's entries; None is clean. Labels and scores stay clean.
     """
@@ -83,3 +91,20 @@ class EvalConfig:
     future_beam: FutureBeam = FutureBeam()
     joint: JointTraining = JointTraining()
     snr_db: Annotated[tuple[_Level, ...], Field(min_length=1), _OneOrMany] | None = None
+
+    @property
+    def rivals(self) -> tuple[Control, ...]:
+        """The controls that an encoder has to beat under these settings, beyond the default."""
+        called_for: dict[Control, object] = {
+            "beam_powers": self.snr_db or self.beam.angular or self.future_beam.angular,
+            "sweep": self.snr_db or self.beam.angular,
+            "delay_bin": self.snr_db,
+            "denoised_overlap": self.snr_db,
+            "extrapolate": self.future_beam.motion == "geometric",
+        }
+        return tuple(name for name, wanted in called_for.items() if wanted)
+
+    @property
+    def all_controls(self) -> tuple[Control, ...]:
+        """``controls``, and the :attr:`rivals` too unless other controls were chosen."""
+        return self.controls + (self.rivals if self.controls == EvalConfig().controls else ())

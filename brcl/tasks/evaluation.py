@@ -18,8 +18,9 @@ from brcl.models import Encoder, ModelConfig
 from brcl.models.embedding import check_fit
 from brcl.runs.folder import Run, open_run
 from brcl.tasks.benchmark import Benchmark
-from brcl.tasks.config import NOISE_CONTROLS, EvalConfig
+from brcl.tasks.config import EvalConfig
 from brcl.tasks.results import merge, read_results, save_results
+from brcl.tasks.route import save_route
 
 logger = logging.getLogger(__name__)
 
@@ -79,7 +80,8 @@ def evaluate(
             ``(N, subcarriers, rx, tx)`` to real vectors ``(N, dim)``.
         data: settings, or one source. By default the run's, or else the bundled cities.
         config: by default all tasks, frozen, at the five label fractions.
-        out: a folder whose ``results.csv`` takes the rows, as they arrive.
+        out: a folder whose ``results.csv`` takes the rows, as they arrive. Under geometric
+            motion it also gets ``route.csv``, for :func:`brcl.plots.plot_route`.
         seed: draws users, labels, sets, trajectories and heads; by default the run's, or 0.
         name: the ``method`` column; by default the run's method, or the module's class.
         variant: the ``variant`` column; by default the run's. Rows in ``out`` that agree in all
@@ -114,17 +116,15 @@ def evaluate(
     of_control = variant if architecture == "cnn" else f"{variant} {architecture}".strip()
     benchmark, tables = Benchmark(splits, config, seed), []
     logger.info("Device: %s", describe_device(benchmark.device))
-    controls = config.controls
-    if config.snr_db and controls == EvalConfig().controls:  # in noise, these are the ones to beat
-        controls += NOISE_CONTROLS
 
     def keep(table: pd.DataFrame) -> None:
         tables.append(table)
         if folder:
             save_results(folder, table)
+            save_route(folder, benchmark.route())
 
     with _returned_to_its_device(encoder):
         keep(benchmark.score(encoder, name, variant))
-    for control in controls:
+    for control in config.all_controls:
         keep(benchmark.control(control, model, architecture, of_control))
     return merge(*tables)

@@ -1,8 +1,9 @@
 """Future beam selection: from a short history of a moving user to its best beams ahead."""
 
+import logging
 import math
 from collections.abc import Iterator
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Literal
 
 import torch
 from pydantic import Field
@@ -13,10 +14,22 @@ from brcl.augment import Decibels
 from brcl.beamforming import rate_ratio
 from brcl.data.base import CSIData, Device
 from brcl.data.channel.beams import all_gain_ratios
-from brcl.data.channel.mobility import Snapshots, random_velocities
+from brcl.data.channel.mobility import (
+    Snapshots,
+    random_signs,
+    random_velocities,
+    require_flight_times,
+    require_paths,
+)
 from brcl.data.channel.selection import Selection
-from brcl.tasks.base import Examples, Labels, Score, Task
+from brcl.tasks.angular import AngularSequenceHead, require_line
+from brcl.tasks.base import Examples, Labels, Predict, Score, Task, with_head_key
 from brcl.tasks.descent import train_head
+from brcl.tasks.extrapolation import SPECTRA, TRACKINGS, Tracking, extrapolate, spectra_of
+
+logger = logging.getLogger(__name__)
+
+_TUNING_TRAJECTORIES = 1_500
 
 
 class SequenceHead(nn.Module):
@@ -36,6 +49,7 @@ class SequenceHead(nn.Module):
         return self.mlp(self.gru(u)[1][0])
 
 
+@with_head_key
 @settings
 class FutureBeam(Task):
     """One example for each trajectory; no link has more than one.
@@ -43,16 +57,22 @@ class FutureBeam(Task):
     Attributes:
         history: snapshots that the head reads, the last of them at time 0.
         horizons: how far ahead beams are predicted, in intervals.
-        interval_s: time between snapshots.
-        max_speed_kmh: speeds are uniform from 0 to this.
+        interval_s: the time between snapshots, in seconds.
+        max_speed_kmh: the users' speeds are uniform from 0 to this.
         oversampling: beams for each tx antenna.
-        snr_db: of the rate ratio, on the best beam.
-        train_trajectories, test_trajectories: at most this many; test sets share theirs by size.
-        learning_rate, max_steps: of the head.
+        snr_db: the SNR on the best beam at which rates are computed. It adds no noise.
+        train_trajectories, test_trajectories: the most trajectories that are drawn. Several test
+            sources share theirs by size.
+        learning_rate: the peak learning rate of the head.
+        max_steps: the most steps that the head is trained for.
+        motion: ``doppler`` advances only the phase of each path. Under ``geometric`` its angles,
+            delay and amplitude follow the user too, so that the best beam moves.
+        head: ``gru`` is the paper's. ``angular`` is a CNN that is the same at every angle, for
+            an encoder that is ordered by angle.
     """
 
     name: ClassVar[str] = "future_beam"
-    rules: ClassVar[tuple[str, ...]] = ("hold_last",)
+    rules: ClassVar[tuple[str, ...]] = ("hold_last", "extrapolate")
 
     history: Count = 4
     horizons: Annotated[tuple[Count, ...], Field(min_length=1)] = (1, 2, 4, 8, 16)
@@ -64,20 +84,31 @@ class FutureBeam(Task):
     test_trajectories: Count = 2_000
     learning_rate: Positive = 3e-3
     max_steps: Count = 800
+    motion: Literal["doppler", "geometric"] = "doppler"
+    head: Literal["gru", "angular"] = "gru"  # type: ignore[assignment]
+
+    @property
+    def angular(self) -> bool:
+        return self.head == "angular"
 
     def _examples(
         self, data: CSIData, most: int, generator: torch.Generator, device: Device
     ) -> Examples:
+        if self.angular:
+            require_line(data, "future_beam.head")
         links = torch.randperm(len(data), generator=generator)[:most].numpy()
         velocity = random_velocities(len(links), self.max_speed_kmh, generator)
+        signs = None
+        if self.motion == "geometric":
+            require_flight_times(data, links)
+            signs = random_signs(len(links), require_paths(data), generator)
         past_s = self.interval_s * torch.arange(1 - self.history, 1)
+        past = Snapshots(data, links, velocity, past_s, signs)
         ahead_s = self.interval_s * torch.tensor(self.horizons)
-        ahead = all_gain_ratios(
-            Snapshots(data, links, velocity, ahead_s), self.oversampling, device
-        )
+        ahead = all_gain_ratios(past.at(ahead_s), self.oversampling, device)
         labels = {"ratios": ahead.unflatten(0, (len(links), -1))}
         members = torch.arange(len(links) * self.history).view(-1, self.history)
-        return Examples(Snapshots(data, links, velocity, past_s), members, labels)
+        return Examples(past, members, labels)
 
     def training_examples(
         self, data: CSIData, generator: torch.Generator, device: Device
@@ -94,8 +125,12 @@ class FutureBeam(Task):
     ) -> Examples:
         return self._examples(data, math.ceil(share * self.test_trajectories), generator, device)
 
-    def head(self, dim: int, labelled: Examples) -> nn.Module:
+    def paper_head(self, dim: int, labelled: Examples) -> nn.Module:
+        """The GRU."""
         return SequenceHead(dim, *labelled.labels["ratios"].shape[1:])
+
+    def angular_head(self, dim: int, angles: int, labelled: Examples) -> nn.Module:
+        return AngularSequenceHead(dim, angles, self.history, *labelled.labels["ratios"].shape[1:])
 
     def fit(
         self, head: nn.Module, u: Tensor, labelled: Examples, generator: torch.Generator
@@ -103,14 +138,33 @@ class FutureBeam(Task):
         train_head(self, head, u, labelled, self.learning_rate, self.max_steps, generator)
 
     def loss(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
-        best = labels["ratios"].argmax(2)
-        return nn.functional.cross_entropy(head(u).flatten(0, 1), best.flatten())
+        ratios = labels["ratios"].flatten(0, 1)
+        # Shares of the power as the target make a near miss count for more than a far one.
+        target = ratios / ratios.sum(1, keepdim=True) if self.angular else ratios.argmax(1)
+        return nn.functional.cross_entropy(head(u).flatten(0, 1), target)
 
     def follow(self, rule: str, examples: Examples, device: Device) -> Tensor:
         present = Selection(
             examples.inputs.name, [examples.inputs], examples.members[:, -1].numpy()
         )
         return all_gain_ratios(present, self.oversampling, device)[:, None]
+
+    def tuned(self, rule: str, training: Examples, device: Device) -> Predict:
+        if rule != "extrapolate":
+            return super().tuned(rule, training, device)
+        some = training.take(torch.arange(min(len(training), _TUNING_TRAJECTORIES)))
+        spectra = {name: spectra_of(some, name, device) for name in SPECTRA}
+        horizons = torch.tensor(self.horizons)
+
+        def merit(how: Tracking) -> float:
+            output = extrapolate(spectra[how.spectrum], horizons, self.oversampling, how)
+            return sum(score.value for score in self.scores(output, some.labels))
+
+        best = max(TRACKINGS, key=merit)
+        logger.info("On the training trajectories, extrapolate does best with %s", best)
+        return lambda examples: extrapolate(
+            spectra_of(examples, best.spectrum, device), horizons, self.oversampling, best
+        )
 
     def scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:
         beams = output.argmax(2, keepdim=True).expand(-1, len(self.horizons), 1)

@@ -14,6 +14,7 @@ from brcl._core.seeding import seeded, stream
 from brcl._core.threads import side_by_side
 from brcl.data.base import CSIData
 from brcl.models.embedding import embed_rows, frozen, represent
+from brcl.tasks.angular import declared_angles
 from brcl.tasks.base import Examples, Task
 from brcl.tasks.config import JointTraining
 from brcl.tasks.descent import descend
@@ -43,19 +44,30 @@ class Features:
 
 
 class Standardize(nn.Module):
-    """Zero mean and unit variance for each feature of ``u``; 0 where a feature is constant."""
+    """Zero mean and unit variance for each feature of ``u``; 0 where a feature is constant.
+
+    Of features that are ordered by ``angles``, each channel is treated alike at every angle.
+    """
 
     mean: Tensor
     scale: Tensor
 
-    def __init__(self, u: Tensor) -> None:
+    def __init__(self, u: Tensor, angles: int = 1) -> None:
         super().__init__()
-        std, mean = torch.std_mean(u, 0, correction=0)
+        channels = u.reshape(len(u) * angles, -1)
+        std, mean = (each.repeat(angles) for each in torch.std_mean(channels, 0, correction=0))
         self.register_buffer("mean", mean)
         self.register_buffer("scale", torch.where(std > 1e-6 * mean.abs(), 1 / std, 0))
 
     def forward(self, u: Tensor) -> Tensor:
         return (u - self.mean).mul_(self.scale)
+
+
+class _ChannelNorm(nn.BatchNorm1d):
+    """Batch normalisation that, like :class:`Standardize`, treats every angle alike."""
+
+    def forward(self, u: Tensor) -> Tensor:
+        return super().forward(u.reshape(-1, self.num_features)).view_as(u)
 
 
 @dataclass(frozen=True)
@@ -74,9 +86,21 @@ class Probe:
             return torch.cat([self.head(self.standardize(batch)).cpu() for batch in batches])
 
 
-def _new_head(task: Task, dim: int, labelled: Examples, seed: int) -> nn.Module:
+def angles_for(task: Task, encoder: nn.Module) -> int:
+    """How many angles the task's head sees in the encoder's output: 1 unless it is angular."""
+    return declared_angles(encoder, f"{task.name}.head") if task.angular else 1
+
+
+def _new_head(task: Task, dim: int, angles: int, labelled: Examples, seed: int) -> nn.Module:
+    if dim % angles:
+        raise BRCLError(
+            f"The encoder declares num_angles={angles}, which does not divide its {dim} outputs. "
+            "They must unflatten to (num_angles, channels)."
+        )
     with seeded(seed, task.name, "head"):
-        return task.head(dim, labelled)
+        if task.angular:
+            return task.angular_head(dim, angles, labelled)
+        return type(task).head(task, dim, labelled)  # on an instance, the key may hide the method
 
 
 def _start_probe(
@@ -84,9 +108,9 @@ def _start_probe(
 ) -> tuple[Probe, Callable[[], None]]:
     """A probe with an untrained head, and the job that fits it."""
     rows, members = labelled.members.unique(return_inverse=True)
-    u = features.of(labelled)
-    head = _new_head(task, u.shape[1], labelled, seed).to(features.device)
-    standardize = Standardize(u[rows])
+    u, angles = features.of(labelled), angles_for(task, features.encoder)
+    head = _new_head(task, u.shape[1], angles, labelled, seed).to(features.device)
+    standardize = Standardize(u[rows], angles)
 
     def fit() -> None:
         generator = stream(seed, task.name, "order")
@@ -158,8 +182,10 @@ def supervise(
 ) -> Probe:
     """Train a copy of an untrained encoder and a head together, from the start."""
     dim = features.of(labelled.take(torch.arange(1))).shape[1]
-    encoder = nn.Sequential(copy.deepcopy(features.encoder), nn.BatchNorm1d(dim, affine=False))
+    angles = angles_for(task, features.encoder)
+    norm = _ChannelNorm(dim // angles, affine=False)
+    encoder = nn.Sequential(copy.deepcopy(features.encoder), norm)
     encoder.to(features.device).train(labelled.members.numel() > 1)  # one sample has no variance
-    head = _new_head(task, dim, labelled, seed).to(features.device)
+    head = _new_head(task, dim, angles, labelled, seed).to(features.device)
     start = Probe(Features(encoder, features.device), nn.Identity(), head)
     return _train_jointly(task, start, labelled, joint.learning_rate, joint, seed)

@@ -1,8 +1,11 @@
 """MU-MIMO user selection: rank sets of users by the sum-rate that RZF would give them."""
 
+import logging
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -16,13 +19,18 @@ from brcl._core.threads import side_by_side
 from brcl.augment import Decibels
 from brcl.beamforming import effective_channels, rzf_sum_rate, user_correlations
 from brcl.data.base import CSIData, Device, batch_size_for
-from brcl.tasks.base import Examples, Labels, Score, Task
+from brcl.data.channel.noise import Denoised
+from brcl.tasks.base import Examples, Labels, Predict, Score, Task
 from brcl.tasks.descent import train_head
 from brcl.tasks.ranking import auc, spearman, top_ratio, top_recall
 from brcl.tasks.set_head import SetHead
 
+logger = logging.getLogger(__name__)
+
 POOL_SETS, _POOL_USERS = 100, 128
 _GOOD_SHARE, _RECALL_SHARE = 0.25, 0.1
+_TUNING_POOLS = 6
+_DENOISERS = list(product((1.5, 2.5, 4.0, 6.0, 12.0), (1.0, 2.0)))  # threshold and late
 
 
 def draw_pools(data: CSIData, pools: int, size: int, generator: torch.Generator) -> Tensor:
@@ -50,16 +58,20 @@ class UserSelection(Task):
     """An example is a random list of users. Its first k users are the set of size k.
 
     Attributes:
-        group_sizes: users in a set.
-        snr_db: total transmit power over the noise power.
-        train_pools, test_pools: pools of 100 examples; test sets share theirs by size.
-        classification_weight: of the good-set loss, against 1 for the regression of the rate.
-        overlap_weight: of the spatial-compatibility term, the regression of each pair's overlap.
-        learning_rate, max_steps: of the head.
+        group_sizes: the numbers of users in a set.
+        snr_db: total transmit power over the noise power, at which sum-rates are computed.
+        train_pools, test_pools: how many pools of 100 candidate sets are drawn. Several test
+            sources share theirs by size.
+        classification_weight: the weight of the loss that tells good sets from others, against 1
+            for the regression of the rate.
+        overlap_weight: the weight of the spatial-compatibility term, which regresses the overlap
+            of each pair of users. 0 turns it off.
+        learning_rate: the peak learning rate of the head.
+        max_steps: the most steps that the head is trained for.
     """
 
     name: ClassVar[str] = "user_selection"
-    rules: ClassVar[tuple[str, ...]] = ("overlap",)
+    rules: ClassVar[tuple[str, ...]] = ("overlap", "denoised_overlap")
 
     group_sizes: Annotated[tuple[Annotated[int, Field(ge=2, le=256)], ...], Field(min_length=1)] = (
         2,
@@ -157,6 +169,23 @@ class UserSelection(Task):
         users = examples.members.shape[1]
         second = torch.triu_indices(users, users, offset=1)[1]
         return -torch.stack([overlap[:, second < k].sum(1) for k in self.group_sizes], 1)[..., None]
+
+    def tuned(self, rule: str, training: Examples, device: Device) -> Predict:
+        if rule != "denoised_overlap":
+            return super().tuned(rule, training, device)
+        some = training.take(torch.arange(min(len(training), _TUNING_POOLS * POOL_SETS)))
+
+        def follow(how: tuple[float, float], examples: Examples) -> Tensor:
+            denoised = replace(examples, inputs=Denoised(examples.inputs, *how))
+            return self.follow("overlap", denoised, device)
+
+        def merit(how: tuple[float, float]) -> float:
+            scores = self.scores(follow(how, some), some.labels)
+            return np.nansum([score.value for score in scores if score.metric == "spearman"])
+
+        best = max(_DENOISERS, key=merit)
+        logger.info("On the training sets, denoising does best with threshold %g, late %g", *best)
+        return partial(follow, best)
 
     def scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:
         for i, size in enumerate(self.group_sizes):

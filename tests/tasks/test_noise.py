@@ -6,10 +6,11 @@ import pytest
 import torch
 
 import brcl
-from brcl.beamforming import delay_bin_gains, dft_codebook, gain_ratios
+from brcl.beamforming import delay_bin_gains, denoise, dft_codebook, gain_ratios
 from brcl.data import load_splits, open_csi
 from brcl.data.channel.noise import Noisy
 from brcl.models import ModelConfig
+from brcl.tasks import UserSelection
 from brcl.tasks.benchmark import Benchmark
 from brcl.tasks.results import read_results
 from tests.samples import SMALL_DATA, SMALL_EVAL, random_csi
@@ -88,3 +89,41 @@ def test_the_command_records_and_draws_the_snr(command, small_run):
     noisy = {name: {-10, 0} for name in ("beam_powers", "sweep", "delay_bin")}
     assert levels == noisy | {name: {-10, 0, np.inf} for name in ("brcl", "untrained")}
     assert Path("beam_snr.png").is_file()
+
+
+@pytest.mark.parametrize("tx_rows", [1, 2])
+def test_denoising_recovers_a_path_and_a_threshold_of_zero_changes_nothing(tx_rows):
+    delay = torch.exp(-2j * torch.pi * 0.7 * torch.arange(32) / 32)
+    beam = dft_codebook(32, 4, tx_rows)[:, 21].conj()
+    csi = (delay[:, None, None] * beam).expand(20, -1, 2, -1) / 8  # of unit norm
+    noisy = Noisy(open_csi(csi), -10, 0)[:]
+
+    def likeness(x):
+        return ((x * csi.conj()).sum((1, 2, 3)).abs() / x.flatten(1).norm(dim=1)).mean()
+
+    assert likeness(noisy) < 0.35 < 0.9 < likeness(denoise(noisy, 6, tx_rows=tx_rows))
+    assert likeness(denoise(noisy, 2, 2, tx_rows)) > likeness(denoise(noisy, 2, 1, tx_rows)) + 0.05
+    assert likeness(denoise(noisy, 1e9, tx_rows=tx_rows)) > 0.7  # the strongest cell stays
+    unit = noisy / noisy.flatten(1).norm(dim=1)[:, None, None, None]
+    torch.testing.assert_close(denoise(1e-12 * noisy, 0, tx_rows=tx_rows), unit)
+
+
+def test_a_rule_is_tuned_on_training_examples_alone_and_denoising_helps(monkeypatch):
+    system = replace(SMALL_DATA.system, num_tx=16, num_subcarriers=16)
+    config = replace(SMALL_EVAL, tasks="user_selection", label_fractions=[1], snr_db=[-10])
+    benchmark = Benchmark(load_splits(replace(SMALL_DATA, system=system)), config, 0)
+    tuned_on, tuned = [], UserSelection.tuned
+
+    def spy(task, rule, training, device):
+        tuned_on.append((training.inputs.clean, training.inputs.snr_db))
+        return tuned(task, rule, training, device)
+
+    monkeypatch.setattr(UserSelection, "tuned", spy)
+    plain, denoised = (
+        benchmark.control(name, ModelConfig()).query("metric == 'spearman'").value.mean()
+        for name in ("overlap", "denoised_overlap")
+    )
+    assert denoised > plain + 0.25
+    assert set(tuned_on) == {(benchmark.splits.train, -10)}
+    assert "denoised_overlap" in config.all_controls
+    assert "denoised_overlap" not in replace(config, controls=["overlap"]).all_controls

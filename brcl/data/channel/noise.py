@@ -8,6 +8,7 @@ from torch import Tensor
 
 from brcl._core.csi import split_power
 from brcl._core.seeding import stream
+from brcl.beamforming import denoise
 from brcl.data.base import CSIData, Device
 
 
@@ -32,3 +33,17 @@ class Noisy(CSIData):
         log_ratio = math.log(math.prod(self.shape)) + self.snr_db * math.log(10) / 10
         std = ((split_power(csi, 1)[2] - log_ratio) / 2).exp()
         return csi + std[:, None, None, None] * noise.to(device)
+
+
+class Denoised(CSIData):
+    """``data`` after :func:`brcl.beamforming.denoise`, which drops each sample's gain."""
+
+    def __init__(self, data: CSIData, threshold: float, late: float) -> None:
+        self.name, self.shape, self.tx_rows = data.name, data.shape, data.tx_rows
+        self._data, self._threshold, self._late = data, threshold, late
+
+    def __len__(self) -> int:
+        return len(self._data)
+
+    def fetch(self, rows: np.ndarray, device: Device = "cpu") -> Tensor:
+        return denoise(self._data.fetch(rows, device), self._threshold, self._late, self.tx_rows)

@@ -1,0 +1,113 @@
+"""Contests between an encoder and its controls, and the route of one moving user."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from brcl.plots.style import MAIN_SCORES, headline, panels, seed_note, style_of
+from brcl.tasks.route import CHANNEL
+
+_LEAST_LOSS = 1e-4
+
+
+def _dots(method: str) -> dict[str, Any]:
+    style = style_of(method)
+    marker = style["marker"] or "s"  # as a line, a plain rule has none
+    filled = style["linestyle"] == "-"
+    return style | {"marker": marker, "linestyle": "", "fillstyle": "full" if filled else "none"}
+
+
+def _cases(rows: pd.DataFrame) -> pd.Series:
+    """The variant and the SNR of each row, in words."""
+    level = rows["snr_db"].map(lambda snr: "clean" if pd.isna(snr) else f"{snr:g} dB")
+    return rows["variant"] + ", " + level if "variant" in rows else level
+
+
+def _legend(figure: Figure) -> None:
+    found = {
+        label: handle
+        for ax in figure.axes
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(found.values(), found, loc="outside lower center", ncols=5, frameon=False)
+
+
+def plot_contests(results: pd.DataFrame, task: str) -> Figure:
+    """A task's main score in each contest and at each SNR, with a panel for each label fraction.
+
+    Future beams are shown at the longest horizon.
+    """
+    title, metric, label = MAIN_SCORES[task]
+    rows = headline(results, task, every_snr=True)
+    rows = rows[rows["metric"] == metric]
+    if task == "future_beam":
+        rows = rows[rows["setting"] == rows.groupby("variant")["setting"].transform("max")]
+        label = "Rate ratio at the longest horizon"
+    if task == "beam":  # most scores are near 1
+        rows = rows.assign(value=(1 - rows["value"]).clip(lower=_LEAST_LOSS))
+        label = f"Gain lost: 1 - ratio, from {_LEAST_LOSS:g} (lower is better)"
+    rows = rows.assign(case=_cases(rows))
+    cases, methods = list(rows["case"].unique()), list(rows["method"].unique())
+    offsets = dict(zip(methods, np.linspace(-0.4, 0.4, len(methods) + 2)[1:], strict=False))
+    figure, axes = panels(rows["label_fraction"].nunique(), 3, (5.4, 2 + 0.42 * len(cases)))
+    figure.set_figwidth(max(figure.get_figwidth(), 8))
+    for ax, (share, own) in zip(axes, rows.groupby("label_fraction"), strict=True):
+        by_seed = own.groupby(["method", "case", "seed"], sort=False)["value"].mean()
+        for method, values in by_seed.groupby("method", sort=False):
+            mean, std = values.groupby("case").mean(), values.groupby("case").std().fillna(0)
+            height = [cases.index(case) + offsets[method] for case in mean.index]
+            ax.errorbar(mean, height, xerr=std, elinewidth=1, markersize=6, **_dots(str(method)))
+        for i in range(0, len(cases), 2):
+            ax.axhspan(i - 0.5, i + 0.5, color="#F2F2F2", zorder=0)
+        ax.set(title=f"{100 * float(str(share)):g}% labels", xlabel=label)
+        if task == "beam":
+            ax.set(xscale="log", xlim=(_LEAST_LOSS / 1.5, 1.2))
+        ax.set(ylim=(len(cases) - 0.5, -0.5), yticks=range(len(cases)), yticklabels=cases)
+        ax.tick_params(labelleft=ax is axes[0])
+        ax.grid(False, axis="y")
+    figure.suptitle(f"{title} in {rows['test_set'].iloc[0]} ({seed_note(rows)})")
+    _legend(figure)
+    return figure
+
+
+def plot_route(route: pd.DataFrame) -> Figure:
+    """The beam powers along one route, its best beam, and the beams that each method predicted.
+
+    Args:
+        route: the table in ``route.csv``. Each of its SNRs and variants gets a panel.
+    """
+    route = route.assign(case=_cases(route))
+    predictions = route[route["method"] != CHANNEL].groupby("case", sort=False)
+    figure, axes = panels(len(predictions), 2, (5.4, 4.2))
+    figure.set_figwidth(max(figure.get_figwidth(), 8))
+    for ax, (case, own) in zip(axes, predictions, strict=True):
+        channel = route[route["method"] == CHANNEL]
+        if "variant" in route:
+            channel = channel[channel["variant"] == own["variant"].iloc[0]]
+        power = channel.pivot_table("gain_ratio", "beam", "time_s")
+        times, best, beams = power.columns.to_numpy(), power.to_numpy().argmax(0), len(power)
+        # Beams lie on a circle, which is cut opposite the present best beam.
+        lowest = best[np.abs(times).argmin()] - beams // 2
+        decibels = 10 * np.log10(np.roll(power.to_numpy(), -lowest, 0).clip(1e-2))
+        mesh = ax.pcolormesh(times, range(beams), decibels, cmap="Blues", vmin=-20, vmax=12)
+        places = [(best - lowest) % beams]
+        ax.plot(times, places[0], color="#08306B", linewidth=1.2, label="true best beam")
+        for i, (method, chosen) in enumerate(own.groupby("method", sort=False)):
+            places.append((chosen["beam"].to_numpy() - lowest) % beams)
+            size = 7 if i == 0 else 11  # the encoder comes first, and controls surround it
+            ax.plot(chosen["time_s"], places[-1], markersize=size, **_dots(str(method)))
+        shown = np.concatenate(places)
+        low, high = max(0, shown.min() - 6), min(beams - 1, shown.max() + 6)
+        ticks = np.arange(low, high + 1, 1 + (high - low) // 10)
+        ax.set_yticks(ticks, map(str, (ticks + lowest) % beams))
+        ax.axvline(0, color="#666666", linewidth=0.8)
+        ax.set(title=case, xlabel="Time since the last snapshot read (s)", ylabel="Beam")
+        ax.set_ylim(low - 0.5, high + 0.5)
+        ax.grid(False)
+    bar = figure.colorbar(mesh, ax=axes, label="Gain against the best beam (dB)", shrink=0.8)
+    bar.ax.set_ylim(-20, 0)
+    figure.suptitle("One moving user: its beam powers, and the beams that were predicted")
+    _legend(figure)
+    return figure
