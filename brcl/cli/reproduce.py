@@ -13,10 +13,12 @@ class Options:
     """The keys of the command.
 
     Attributes:
-        experiment: what is run.
-        out: by default ``runs/NAME`` of the experiment.
-        stage: ``all``, ``pretrain``, ``evaluate`` (with the analyses), or ``collect``.
-        only, seed: do only the work of this method or control, or of this seed.
+        experiment: what is run: ``smoke``, ``bundled``, ``study``, ``paper`` or ``contests``.
+        out: the folder for the runs, tables and figures. None is ``runs/NAME`` of the experiment.
+        stage: do all the work, or only the pretraining, the scoring with the analyses, or the
+            collecting of finished parts into tables and figures.
+        only: do only the work of this method, control or contest, such as ``simclr``.
+        seed: do only the work of this one of the experiment's seeds.
     """
 
     experiment: Experiment = Experiment()

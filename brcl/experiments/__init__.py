@@ -1,10 +1,11 @@
 """The paper's analyses, and the sweeps that reproduce its results."""
 
-from brcl.experiments.config import Experiment
+from brcl.experiments.config import Contest, Experiment
 from brcl.experiments.report import Tables, collect, load_curves, load_tables, selection_table
 from brcl.experiments.sweep import reproduce
 
 __all__ = [
+    "Contest",
     "Experiment",
     "Tables",
     "collect",

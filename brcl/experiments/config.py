@@ -3,10 +3,10 @@
 from dataclasses import field
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, StringConstraints, ValidationError
 
 from brcl._core.errors import BRCLError
-from brcl._core.settings import Count, Natural, Positive, settings
+from brcl._core.settings import Count, Natural, Positive, Text, settings, to_dict
 from brcl.augment import Augment, Decibels
 from brcl.data import DataConfig
 from brcl.methods import METHODS
@@ -15,25 +15,58 @@ from brcl.tasks import EvalConfig
 from brcl.training import TrainConfig
 
 Stage = Literal["all", "pretrain", "evaluate", "collect"]
+_Name = Annotated[str, StringConstraints(pattern=r"^\w[\w.-]*$")]  # it also names folders
+
+
+def _overridden(tree: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    merged = tree | changes
+    for key, value in changes.items():
+        if isinstance(value, dict) and isinstance(tree.get(key), dict):
+            merged[key] = _overridden(tree[key], value)
+    return merged
+
+
+@settings
+class Contest:
+    """A trained encoder against the controls, under a protocol of its own.
+
+    Attributes:
+        run: the run folder, or the name of a shipped encoder, that is scored.
+        data: keys that override the experiment's ``data`` in this contest.
+        evaluation: keys that override the experiment's ``evaluation`` in this contest.
+    """
+
+    run: Text = "bundled/any_array"
+    data: dict[str, Any] = field(default_factory=dict)
+    evaluation: dict[str, Any] = field(default_factory=dict)
 
 
 @settings
 class Experiment:
-    """Methods, seeds and one protocol for them all.
+    """Methods to pretrain and score under one protocol, or else contests; and their seeds.
 
     Attributes:
-        name: names the default folder.
-        methods, seeds: each method is trained with each seed.
-        ablation_values: of alpha, lambda_g and beta_rec; empty is no ablation.
+        name: names the default folder, ``runs/NAME``.
+        methods: the pretraining methods that are compared; by default all eight.
+        seeds: each method, control and contest is run with each of these seeds.
+        ablation_values: values tried for the loss weights alpha, lambda_g and beta_rec. An
+            empty list runs no ablation.
         analysis_samples: samples among which the analyses compare all pairs.
-        data, augment, model, train, evaluation: as in ``pretrain`` and ``evaluate``.
-        learning_rates, method_settings: by method, in place of ``train``'s and the defaults.
+        data: the training and test sources, and the antennas and subcarriers of path data.
+        augment: how pretraining disturbs a sample to make its views.
+        model: the encoder's input domain and the length of its output.
+        train: the steps, the optimiser and the device of each pretraining run.
+        evaluation: the tasks, label fractions and controls on which encoders are scored.
+        learning_rates: a peak learning rate for each method, in place of ``train``'s.
+        method_settings: for each method, keys that replace its defaults.
         beam_snr_db: beam selection is also scored at these SNRs, but not for the ablations.
         ablation_seeds: how many of the seeds each ablation gets.
+        contests: by name, scorings of a trained encoder, each with a ``run`` and its own changes
+            to ``data`` and ``evaluation``. They take the place of ``methods``.
     """
 
     name: str = "custom"
-    methods: Annotated[tuple[str, ...], Field(min_length=1)] = tuple(METHODS)
+    methods: tuple[str, ...] = tuple(METHODS)
     seeds: Annotated[tuple[Natural, ...], Field(min_length=1)] = (0, 1, 2)
     ablation_values: tuple[Annotated[float, Field(ge=0, le=1)], ...] = (0.1, 0.3, 0.5, 0.7, 0.9)
     analysis_samples: Annotated[int, Field(ge=4, le=8192)] = 1024
@@ -49,8 +82,29 @@ class Experiment:
     method_settings: dict[str, dict[str, Any]] = field(default_factory=dict)
     beam_snr_db: tuple[Decibels, ...] = ()
     ablation_seeds: Count = 1
+    contests: dict[_Name, Contest] = field(default_factory=dict)
+
+    def protocol_of(self, contest: str) -> tuple[DataConfig, EvalConfig]:
+        """The data and the evaluation of a contest."""
+        own = self.contests[contest]
+        return (
+            DataConfig(**_overridden(to_dict(self.data), own.data)),
+            EvalConfig(**_overridden(to_dict(self.evaluation), own.evaluation)),
+        )
 
     def __post_init__(self) -> None:
+        if bool(self.methods) == bool(self.contests):
+            raise BRCLError(
+                "An experiment has either methods to pretrain or contests. Name at least one "
+                "method, or set methods=[] and name contests."
+            )
+        for name in self.contests:
+            try:
+                self.protocol_of(name)
+            except ValidationError as error:
+                fault = error.errors()[0]
+                key = ".".join(map(str, fault["loc"]))
+                raise BRCLError(f"The contest {name} has a wrong {key}: {fault['msg']}.") from None
         if unknown := [
             name
             for name in (*self.methods, *self.learning_rates, *self.method_settings)

@@ -71,3 +71,11 @@ def planned_runs(experiment: Experiment) -> list[PlannedRun]:
     for seed in seeds[: experiment.ablation_seeds] if experiment.ablation_values else ():
         runs += ablation_runs(seed, model, augment, experiment.ablation_values)
     return [run for run in runs if run.method in experiment.methods]
+
+
+def planned_parts(experiment: Experiment) -> list[str]:
+    """The names of the parts that its runs or its contests leave, in order."""
+    contests = [
+        run_name(name, "", seed) for seed in experiment.seeds for name in experiment.contests
+    ]
+    return contests or [run.name for run in planned_runs(experiment)]

@@ -18,7 +18,7 @@ from brcl.runs.folder import FREE_KEYS, changed_settings, package_versions
 FORMAT_VERSION = 1
 MANIFEST, PARTS = "experiment.json", "parts"
 
-# An experiment may grow by methods, seeds and controls, and may move to other devices.
+# An experiment may grow by methods, seeds, controls and contests, and may move to other devices.
 _FREE = {
     "name",
     "methods",
@@ -51,7 +51,12 @@ def claim(out: Path, experiment: Experiment) -> None:
     with lock_for(out / MANIFEST):
         if (out / MANIFEST).exists():
             stored = to_dict(Experiment(**read_manifest(out)["experiment"]))  # with newer keys
-            if changes := changed_settings(stored, config, _FREE | FREE_KEYS):
+            free = _FREE | FREE_KEYS
+            if stored["contests"] and config["contests"]:
+                free = free - {"evaluation.controls"}  # a contest's one part holds its controls
+                stored["contests"] = config["contests"] | stored["contests"]
+                config["contests"] = stored["contests"] | config["contests"]
+            if changes := changed_settings(stored, config, free):
                 raise BRCLError(f"{out} holds another experiment ({changes}). Choose another out.")
         facts = {"experiment": config, "hardware": hardware(), "versions": package_versions()}
         write_json(out / MANIFEST, {"format_version": FORMAT_VERSION, **facts})

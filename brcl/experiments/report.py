@@ -11,13 +11,13 @@ from brcl import plots
 from brcl._core.errors import BRCLError, reading
 from brcl._core.files import atomic
 from brcl.experiments.config import Experiment
-from brcl.experiments.plan import ABLATED, ABLATED_METHOD, planned_runs
+from brcl.experiments.plan import ABLATED, ABLATED_METHOD, planned_parts
 from brcl.experiments.record import PARTS, read_manifest, write_table
 from brcl.methods import METHODS
 from brcl.plots.style import headline
-from brcl.tasks.results import merge, read_results
+from brcl.tasks.results import RESULTS, merge, read_results
 
-_CURVES = "curves"
+_CURVES, _ROUTE = "curves", "route"
 
 
 class Tables(NamedTuple):
@@ -108,6 +108,13 @@ def selection_table(results: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def _draw_contests(results: pd.DataFrame, out: Path) -> None:
+    for task in results["task"].unique():
+        plots.save_figure(plots.plot_contests(results, task), out / "figures" / f"{task}.png")
+    if (route := out / f"{_ROUTE}.csv").exists():
+        plots.save_figure(plots.plot_route(_read(route)), out / "figures" / f"{_ROUTE}.png")
+
+
 def _draw(tables: Tables, out: Path) -> None:
     def save(name: str, figure: plots.Figure) -> None:
         plots.save_figure(figure, out / "figures" / f"{name}.png")
@@ -135,25 +142,36 @@ def _draw(tables: Tables, out: Path) -> None:
             write_table(scratch, table)
 
 
-def collect(out: str | Path) -> Tables:
-    """Join the finished parts in ``out`` into its tables, and draw what they allow."""
-    out = Path(out).expanduser()
-    experiment = Experiment(**read_manifest(out)["experiment"])
-    order = {run.name: i for i, run in enumerate(planned_runs(experiment))}
+def _join(experiment: Experiment, out: Path) -> None:
+    order = {name: i for i, name in enumerate(planned_parts(experiment))}
     parts = sorted((out / PARTS).glob("[!.]*"), key=lambda p: (order.get(p.name, len(order)), p))
     if not parts:
         raise BRCLError(f"{out} has no finished part to collect. Run reproduce with stage=all.")
     if missing := sorted(order.keys() - {part.name for part in parts}):
         warnings.warn(
-            f"{len(missing)} runs are not yet scored, such as {missing[0]}.", stacklevel=2
+            f"{len(missing)} runs are not yet scored, such as {missing[0]}.", stacklevel=3
         )
     joined = {"results": merge(*map(read_results, parts))}
-    for name in (*Tables._fields[1:], _CURVES):
+    for name in (*Tables._fields[1:], _CURVES, _ROUTE):
         if paths := [path for part in parts if (path := part / f"{name}.csv").exists()]:
             joined[name] = pd.concat(map(_read, paths), ignore_index=True)
     for name, table in joined.items():
         with atomic(out / f"{name}.csv") as scratch:
             write_table(scratch, table)
+
+
+def collect(out: str | Path) -> Tables:
+    """Join the finished parts in ``out`` into its tables, and draw what they allow.
+
+    Of a folder that has kept its tables but not its parts, only the figures are drawn again.
+    """
+    out = Path(out).expanduser()
+    experiment = Experiment(**read_manifest(out)["experiment"])
+    if any((out / PARTS).glob("[!.]*")) or not (out / RESULTS).exists():
+        _join(experiment, out)
     tables = load_tables(out)
-    _draw(tables, out)
+    if experiment.contests:
+        _draw_contests(tables.results, out)
+    else:
+        _draw(tables, out)
     return tables

@@ -1,6 +1,7 @@
 """``reproduce``: the runs, scores and analyses of an experiment that are still missing."""
 
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from brcl._core.seeding import stream
 from brcl.data import load_splits
 from brcl.experiments.alignment import alignment
 from brcl.experiments.config import Experiment, Stage
+from brcl.experiments.contests import hold_contest
 from brcl.experiments.geometry import geometry
 from brcl.experiments.plan import PlannedRun, planned_runs, run_name
 from brcl.experiments.record import PARTS, claim, write_part
@@ -87,22 +89,30 @@ def reproduce(
         experiment: the protocol.
         out: gets a run folder for each run under ``runs/``, and tables under ``parts/``.
         stage: ``pretrain``, ``evaluate`` or ``all``.
-        only: this method with its ablations, this control, or ``geometry``.
+        only: this method with its ablations, this control, ``geometry``, or this contest.
         seed: only this seed.
     """
     out, runs = Path(out).expanduser(), planned_runs(experiment)
     others = (GEOMETRY, *experiment.evaluation.controls)
-    choices = {"only": (only, [*experiment.methods, *others]), "seed": (seed, experiment.seeds)}
+    pieces = [*experiment.contests] or [*experiment.methods, *others]
+    choices = {"only": (only, pieces), "seed": (seed, experiment.seeds)}
     for key, (chosen, known) in choices.items():
         if chosen is not None and chosen not in known:
             listing = ", ".join(map(str, known))
             raise BRCLError(f"{key}={chosen} is not in this experiment. Use one of {listing}.")
+    seeds = [each for each in experiment.seeds if seed in (None, each)]
+    if experiment.contests:
+        claim(out, experiment)
+        for this_seed, name in product(seeds, experiment.contests):
+            if only in (None, name) and stage != "pretrain":
+                hold_contest(experiment, name, this_seed, out)
+        return
     if len(load_splits(experiment.data).validation) < 4:
         raise BRCLError("The analyses need validation samples. Raise data.validation_fraction.")
     claim(out, experiment)
     announce_device(experiment.evaluation.device)
 
-    for this_seed in (s for s in experiment.seeds if seed in (None, s)):
+    for this_seed in seeds:
         splits = load_splits(experiment.data, this_seed)
         benchmark = Benchmark(splits, experiment.evaluation, this_seed)
         for run in (r for r in runs if r.seed == this_seed and only in (None, r.method)):

@@ -20,6 +20,7 @@ from tests.samples import random_csi
 
 FIGURES = {"transfer", "targets", "regret", "alignment", "beam", "user_selection", "recipe"}
 FIGURES |= {"user_selection_table", "future_beam", "ablation", "beam_snr", "curves"}
+LEFT_OUT = {"untrained_any_array", "extrapolate", "denoised_overlap"}
 
 
 def test_the_smoke_experiment_is_spread_resumed_and_collected(command, monkeypatch):
@@ -32,7 +33,7 @@ def test_the_smoke_experiment_is_spread_resumed_and_collected(command, monkeypat
     assert not done.error
     assert "Training ae (" not in done.out
     tables = load_tables("smoke")
-    assert set(tables.main.method) == {*METHODS, *get_args(Control)} - {"untrained_any_array"}
+    assert set(tables.main.method) == {*METHODS, *get_args(Control)} - LEFT_OUT
     noisy = set(tables.by_snr.query("snr_db == -10").method)
     assert noisy == set(tables.main.method) - {"supervised", "hold_last", "overlap"}
     assert tables.main.snr_db.isna().all()
