@@ -11,6 +11,7 @@ from torch import nn
 
 from brcl._core.devices import describe_device
 from brcl._core.errors import BRCLError
+from brcl._core.precision import usual_torch
 from brcl.data import DataConfig, Splits, load_splits
 from brcl.data.sources import AnySource
 from brcl.data.splits import as_config, pin_sources
@@ -63,6 +64,7 @@ def _returned_to_its_device(encoder: nn.Module) -> Iterator[None]:
             encoder.to(devices.pop())
 
 
+@usual_torch()
 def evaluate(
     encoder: nn.Module | Run | str | Path,
     data: DataConfig | AnySource | None = None,

@@ -48,7 +48,7 @@ contests:
     data: {max_train: 16000, max_test: 4000}
     evaluation:
       tasks: [user_selection]
-      snr_db: [null, 0, -10, -15, -20]
+      snr_db: [null, 0, -10, -20]
       user_selection: {train_pools: 100, test_pools: 30}
 
   moving:

@@ -189,3 +189,15 @@ def test_cuda_scores_what_the_cpu_does(small_run, finetune):
     configs = (replace(SMALL_EVAL, device=d, finetune=finetune) for d in ("cpu", "cuda"))
     on_cpu, on_cuda = (brcl.evaluate(small_run, config=config) for config in configs)
     assert (on_cpu.value - on_cuda.value).abs().mean() < 0.05
+
+
+def test_scores_do_not_depend_on_the_callers_modes_of_torch():
+    config = replace(SMALL_EVAL, label_fractions=[1], controls=[])
+    expected = brcl.evaluate("bundled/any_array", SMALL_DATA, config)
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.inference_mode():
+            found = brcl.evaluate("bundled/any_array", SMALL_DATA, config)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    pd.testing.assert_frame_equal(found, expected)
