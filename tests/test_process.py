@@ -74,7 +74,8 @@ torch.rand(1)
 def changed_by(code, folder):
     untuned = {k: v for k, v in os.environ.items() if not k.startswith(("MALLOC_", "GLIBC_"))}
     # Threads that spin while they wait would starve each other beside another test.
-    environment = untuned | {"OMP_NUM_THREADS": "2", "OMP_WAIT_POLICY": "PASSIVE"}
+    threads = {"OMP_NUM_THREADS": "2", "MKL_NUM_THREADS": "2", "OMP_WAIT_POLICY": "PASSIVE"}
+    environment = untuned | threads
     out = subprocess.check_output([sys.executable, "-c", SCRIPT, code], cwd=folder, env=environment)
     return json.loads(out.splitlines()[-1])
 
