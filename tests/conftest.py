@@ -10,6 +10,7 @@ import torch
 
 import brcl
 from brcl import cli
+from brcl.data.readers import bundled
 from tests.samples import ROOT, SMALL_DATA, SMALL_TRAIN
 from tests.simulated_gpu import simulated_gpu
 
@@ -79,3 +80,20 @@ def gpu():
         pytest.skip("there is a real CUDA device")
     with simulated_gpu() as mode:
         yield mode
+
+
+@pytest.fixture
+def small_site(tmp_path, monkeypatch):
+    """Cuts ``bundled/site`` to its first 300 users and the pretraining of ``fit`` to two steps."""
+    whole = bundled._rays
+
+    def cut(path, stations):
+        for rays in whole(path, stations):
+            if path.stem == "site":
+                rays = rays._replace(values=rays.values[:300], labels=rays.labels[:300])
+            yield rays
+
+    monkeypatch.setattr(bundled, "_rays", cut)
+    monkeypatch.setenv("BRCL_HOME", str(tmp_path / "stores"))  # no other test may find that site
+    for name in ("_STEPS", "_FEWEST_STEPS"):
+        monkeypatch.setattr(f"brcl.predictors.own_encoder.{name}", 2)

@@ -30,20 +30,20 @@ GROUPS = {
             "Start here with a new file: it lists the arrays, says what to type to open them, and "
             "draws the power of the channels.",
             ("brcl inspect source=bundled/site",),
-            "source key layout out",
+            "source key layout select out",
         ),
         "fit": Command(
             "Learn to predict your labels from CSI",
             "Only some samples need a label. It prints the cross-validated error beside that of "
             "simple baselines, and saves the predictor.",
             (_FIT,),
-            "source key layout labels labels_key groups groups_key kind encoder out",
+            "source key layout select labels labels_key groups groups_key kind encoder out",
         ),
         "predict": Command(
             "Apply a fitted predictor to CSI",
             "It writes a .csv file with a row for each sample.",
             (_FIT, "brcl predict run=runs/site source=bundled/site out=positions.csv"),
-            "run source key layout out",
+            "run source key layout select out",
         ),
         "export": Command(
             "Save a predictor or an encoder as ONNX or .pt2",
@@ -72,7 +72,7 @@ GROUPS = {
             "Turn each CSI sample into an encoder's vector",
             "It writes a .npy file with a row for each sample.",
             ("brcl embed run=bundled/any_array source=bundled/site out=site.npy",),
-            "run source key layout out",
+            "run source key layout select out",
         ),
     },
     "Score encoders and reproduce the paper": {
@@ -81,7 +81,7 @@ GROUPS = {
             "A linear layer on the frozen encoder learns the best beam from few labels, and is "
             "tested on other data. It adds the scores to results.csv and draws them.",
             ("brcl linear_probe run=bundled data.max_train=4000 data.max_test=1000",),
-            "run label_fractions controls snr_db data.train data.test out",
+            "run label_fractions controls snr_db beam.head data.train data.test out",
             without=("tasks", "finetune", "user_selection", "future_beam", "joint"),
         ),
         "evaluate": Command(
@@ -89,7 +89,8 @@ GROUPS = {
             "They are beam selection, user selection and future beam selection. It adds the scores "
             "of the encoder and of simple baselines to results.csv and draws them.",
             ("brcl evaluate run=bundled label_fractions=0.1",),
-            "run tasks label_fractions controls finetune snr_db data.train data.test out",
+            "run tasks label_fractions controls finetune snr_db beam.head future_beam.motion "
+            "data.train data.test out",
         ),
         "reproduce": Command(
             "Run a whole experiment, from training to figures",

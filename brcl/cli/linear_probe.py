@@ -8,8 +8,7 @@ from brcl._core.settings import settings
 from brcl.cli import evaluate
 from brcl.cli.commands import COMMANDS
 from brcl.cli.evaluate import Options as EvaluateOptions
-from brcl.cli.options import defaults_of
-from brcl.tasks.config import NOISE_CONTROLS
+from brcl.cli.options import defaults_of, parse
 
 
 @settings
@@ -17,8 +16,8 @@ class Options(EvaluateOptions):
     """The keys of the command.
 
     Attributes:
-        controls: the baselines to score beside the encoder. Unless you name some, ``snr_db``
-            adds the rules that select a beam from noisy CSI.
+        controls: the baselines to score beside the encoder. Unless you name some, noise or
+            an angular head adds the rules that it has to beat, such as ``sweep``.
     """
 
     controls: tuple[Any, ...] = ("untrained",)
@@ -30,6 +29,6 @@ DEFAULTS = defaults_of(Options, *COMMANDS["linear_probe"].without)
 def execute(config: dict[str, Any]) -> None:
     """Probe a run."""
     typed = [override.partition("=")[0] for override in HydraConfig.get().overrides.task]
-    if config["snr_db"] is not None and "controls" not in typed:
-        config = config | {"controls": [*config["controls"], *NOISE_CONTROLS]}
+    if "controls" not in typed:
+        config = config | {"controls": [*config["controls"], *parse(Options, config).rivals]}
     evaluate.execute(config | {"tasks": ["beam"]})

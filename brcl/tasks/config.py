@@ -25,7 +25,6 @@ Control = Literal[
     "extrapolate",
     "denoised_overlap",
 ]
-NOISE_CONTROLS: tuple[Control, ...] = ("beam_powers", "sweep", "delay_bin")
 Fraction = Annotated[float, Field(gt=0, le=1)]
 
 _Level = Annotated[
