@@ -90,6 +90,11 @@ SAVED = {
     "quoted commas": lambda t: t.to_csv(decimal=",", index=False).encode("utf-8-sig"),
     "capitals": lambda t: t.rename(columns=str.upper).to_csv(index=False).encode(),
     "title": lambda t: f"Survey, day 1\n\n{t.to_csv(index=False)}\n\n".encode(),
+    "units": lambda t: (
+        t.to_csv(index_label="index")
+        .replace("\n", "\n-," + ",".join(["[m]"] * t.shape[1]) + "\n", 1)
+        .encode()
+    ),
     "double spaced": lambda t: t.to_csv(index=False, lineterminator="\n\n").encode(),
     "declared": lambda t: f"sep=|\n{t.to_csv(sep='|', index=False)}".encode(),
     "listed": lambda t: t.dropna()[::-1].to_csv(index_label="Index", sep=";").encode() + b";\n",
@@ -217,6 +222,7 @@ def test_the_kind_follows_from_the_type(labels, kind):
         (b"index,x\n1,1.5\n8,2\n", {}, "line 3: the index '8' does not exist"),
         (b"index,x\n1,1.5\n1,2\n", {}, "different labels, on line 2 and line 3"),
         (b"index,x\n1,1.5\n", {"key": "z"}, "no column 'z' in labels.csv. It has index, x"),
+        (b"x,y\n" + b"1.5,(2)\n" * 7 + b"1,2\n", {}, "line 2: the column y .* text '.2.'"),
         (b"", {}, "is empty"),
         (b"PK\x03\x04", {}, "Save the sheet as CSV"),
     ],

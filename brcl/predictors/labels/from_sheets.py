@@ -14,6 +14,7 @@ from brcl._core.sheets import Sheet, decimal_mark, is_missing, read_sheet, to_nu
 from brcl.predictors.labels.table import FILE_WORDS, INDEX_WORDS, LOOSE_WORDS, Column, Table, word
 
 _MOST_TITLE_ROWS = 20
+_UNIT = re.compile(r"|-|[\[(]\D*[\])]|[ckm]?m|m?s|deg(rees?)?|°|rad|dbm?|[kmg]?hz|%|m/s", re.I)
 _TRUTH = {"true": True, "false": False}
 
 Row = tuple[int, list[str]]  # its line, and its cells
@@ -64,6 +65,21 @@ def _header_at(rows: list[list[str]], named: Sequence[str], counts: Collection[i
             break
         header = i
     return header
+
+
+def _without_units(rows: list[Row]) -> list[Row]:
+    """Less a row of units, such as ``m,m``, between a row of words and one with numbers."""
+    for i in range(1, min(len(rows) - 1, _MOST_TITLE_ROWS)):
+        above, own, below = (cells for _, cells in rows[i - 1 : i + 2])
+        units = [j for j, cell in enumerate(own) if cell]
+        if (
+            all(map(_UNIT.fullmatch, own))
+            and all(_is_text(above[j]) for j in units)
+            and any(below[j] and not _is_text(below[j]) for j in units)
+            and sum(map(bool, above)) > 1
+        ):
+            return rows[:i] + rows[i + 1 :]
+    return rows
 
 
 def _is_numbered_header(rows: list[Row]) -> bool:
@@ -120,6 +136,7 @@ def sheet_table(
         (line, cells + [""] * (width - len(cells)))
         for line, cells in zip(sheet.lines, sheet.rows, strict=True)
     ]
+    rows = _without_units(rows)
     top = _header_at([cells for _, cells in rows], named, counts)
     header = rows[top][1] if top >= 0 else [""] * width
     body = [row for row in rows[top + 1 :] if top < 0 or row[1] != header]
@@ -137,6 +154,8 @@ def sheet_table(
         for j in range(width)
         if any(cells[j] for _, cells in body)
     ]
+    if columns and (empty := [n for n in header if n and n not in [c.name for c in columns]]):
+        warnings.warn(f"The column {empty[0]} of {path} is empty, so it is left out.", stacklevel=2)
     odd = (cell for _, cells in body for cell in cells if not cell.isascii() and _is_text(cell))
     if sheet.guessed and (example := next(odd, "")):
         warnings.warn(

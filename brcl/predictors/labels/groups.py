@@ -46,7 +46,7 @@ def given_groups(columns: Sequence[Column], samples: np.ndarray, labelled: pd.In
     texts = []
     for column in single:
         values = narrowed(column.values[np.searchsorted(samples, labelled)])
-        whole = values.dtype.kind == "f" and (values == values.round()).all()
+        whole = values.dtype.kind == "f" and all(value.is_integer() for value in values.tolist())
         texts.append(values.astype(np.int64) if whole or values.dtype.kind in "iu" else values)
     if len(texts) == 1 and texts[0].dtype != object:
         return pd.Series(texts[0], labelled)

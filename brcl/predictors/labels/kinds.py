@@ -69,7 +69,8 @@ def _is_one_hot(columns: Sequence[Column]) -> bool:
 
 
 def _kind_of(columns: Sequence[Column], from_matlab: bool) -> Kind:
-    if any(c.categorical or c.values.dtype == bool or _holds_words(c.values) for c in columns):
+    words = len(columns) == 1 and _holds_words(columns[0].values)
+    if words or any(c.categorical or c.values.dtype == bool for c in columns):
         return "classification"
     values = np.column_stack([column.values for column in columns])
     if values.dtype == object or (len(columns) > 1 and not _is_one_hot(columns)):
