@@ -18,7 +18,7 @@ def rand(*shape):
 def test_left_out_errors_equal_those_of_fitting_again(sizes, rank):
     groups, y, mapped = np.repeat(range(len(sizes)), sizes)[::-1], rand(12, 2), rand(12, rank)
     vectors, values, _ = torch.linalg.svd(mapped, full_matrices=False)
-    found = head._left_out_errors(values**2, vectors, y, head._blocks(groups))
+    found = head._left_out_errors(values**2, vectors, y, head.group_rows(groups))
     for penalty, errors in zip(head._PENALTIES, found, strict=True):
         for out in (groups == group for group in range(len(sizes))):
             x = mapped[~out]

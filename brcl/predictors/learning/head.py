@@ -20,12 +20,13 @@ _GAIN_WEIGHTS = (0.0, 0.3, 1.0, 3.0)
 _PENALTIES = tuple(10.0 ** (power / 2) for power in range(-10, 3))
 
 
-def _distances(a: Tensor, b: Tensor) -> Tensor:
+def distances(a: Tensor, b: Tensor) -> Tensor:
+    """Between each row of ``a`` and each of ``b``."""
     squared = (a * a).sum(1, keepdim=True) + (b * b).sum(1) - 2 * a @ b.T
     return squared.clamp_min(1e-12).sqrt()
 
 
-def _kernel(distance: Tensor, width: Tensor | float) -> Tensor:
+def matern(distance: Tensor, width: Tensor | float) -> Tensor:
     """Matern 3/2: labels may change faster than a Gaussian kernel would let them."""
     scaled = distance * (math.sqrt(3) / width)
     return (1 + scaled) * torch.exp(-scaled)
@@ -48,14 +49,14 @@ class KernelHead(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         x = (features.double() - self.mean) * self.scale
-        return _kernel(_distances(x, self.anchors), self.width) @ self.weights + self.offset
+        return matern(distances(x, self.anchors), self.width) @ self.weights + self.offset
 
     def predict(self, features: Tensor) -> Tensor:
         """The same, a chunk at a time."""
         return torch.cat([self(chunk) for chunk in features.split(_CHUNK)])
 
 
-def _standardisation(features: Tensor) -> tuple[Tensor, Tensor]:
+def standardisation(features: Tensor) -> tuple[Tensor, Tensor]:
     """Each feature gets the same spread, but one that hardly varies is not blown up."""
     mean = sum(chunk.double().sum(0) for chunk in features.split(_CHUNK)) / len(features)
     assert isinstance(mean, Tensor)
@@ -68,14 +69,14 @@ def _standardisation(features: Tensor) -> tuple[Tensor, Tensor]:
     return mean, torch.cat([scale, torch.where(gain > 1e-4, 1 / gain, 0)])
 
 
-def _basis(distances: Tensor, width: float) -> tuple[Tensor, Tensor]:
+def _basis(apart: Tensor, width: float) -> tuple[Tensor, Tensor]:
     """The eigenvalues and eigenvectors of the anchors' kernel, less those lost in rounding."""
-    values, vectors = torch.linalg.eigh(_kernel(distances, width))
+    values, vectors = torch.linalg.eigh(matern(apart, width))
     kept = values > 1e-11 * values[-1]
     return values[kept], vectors[:, kept]
 
 
-def _blocks(groups: np.ndarray) -> list[np.ndarray]:
+def group_rows(groups: np.ndarray) -> list[np.ndarray]:
     """The rows of each group, with groups of one size in one array."""
     if len(np.unique(groups)) < 2:
         groups = np.arange(len(groups))
@@ -107,83 +108,113 @@ def _left_out_errors(
         yield errors
 
 
-class Choice(NamedTuple):
-    """Settings of a head, ordered by their left-out error."""
+class Settings(NamedTuple):
+    """Of a head.
 
-    error: float
+    Attributes:
+        mean, scale: standardise and weight the features.
+        width: of the kernel.
+        penalty: the variance of each label's own noise.
+        shared: that of a noise which the labels of one group have in common.
+    """
+
+    mean: Tensor
+    scale: Tensor
+    width: float
+    penalty: float
+    shared: float = 0.0
+
+
+class _Choice(NamedTuple):
+    loss: float
     width: float
     gain_weight: float
     penalty: float
+    errors: Tensor
 
 
-def _weighted(x: Tensor, gain_weight: float) -> Tensor:
-    return torch.cat([x[:, :-1], gain_weight * x[:, -1:]], 1)
+def loss_of(errors: Tensor, classes: bool) -> Tensor:
+    """The mean distance over ``(..., rows, outputs)``, squared for one-hot classes."""
+    return errors.norm(dim=-1).pow(1 + classes).mean(-1)
 
 
-def _choose(x: Tensor, y: Tensor, groups: np.ndarray, classes: bool) -> Choice:
+def anchor_rows(count: int, seed: int) -> np.ndarray:
+    """The rows that choose a head's settings and anchor it."""
+    return torch.randperm(count, generator=stream(seed, "anchors"))[:MAX_ANCHORS].numpy()
+
+
+def _choose(x: Tensor, y: Tensor, groups: np.ndarray, classes: bool) -> _Choice:
     """Search the weight of the gain and the width in turn, with every penalty for each."""
-    blocks, tried = _blocks(groups), {}
-    by_features, by_gain = _distances(x[:, :-1], x[:, :-1]), x[:, -1:] - x[:, -1]
+    blocks = group_rows(groups)
+    by_features, by_gain = distances(x[:, :-1], x[:, :-1]), x[:, -1:] - x[:, -1]
 
-    def best(width: float, gain_weight: float) -> Choice:
-        if (width, gain_weight) not in tried:
-            distances = torch.hypot(by_features, gain_weight * by_gain)
-            values, vectors = _basis(distances, width * math.hypot(1, gain_weight))
-            errors = (
-                e.norm(dim=1) ** (1 + classes) for e in _left_out_errors(values, vectors, y, blocks)
-            )
-            pairs = zip(errors, _PENALTIES, strict=True)
-            tried[width, gain_weight] = min(
-                Choice(e.mean().item(), width, gain_weight, p) for e, p in pairs
-            )
-        return tried[width, gain_weight]
+    def best(width: float, gain_weight: float) -> _Choice:
+        apart = torch.hypot(by_features, gain_weight * by_gain)
+        values, vectors = _basis(apart, width * math.hypot(1, gain_weight))
+        pairs = zip(_left_out_errors(values, vectors, y, blocks), _PENALTIES, strict=True)
+        return min(_Choice(loss_of(e, classes).item(), width, gain_weight, p, e) for e, p in pairs)
 
-    choice = min(best(2.0, weight) for weight in _GAIN_WEIGHTS)
+    choice = min(best(2.0, weight) for weight in _GAIN_WEIGHTS[: None if by_gain.any() else 1])
     for direction in (-1, 1):
-        while 0 <= (i := _WIDTHS.index(choice.width) + direction) < len(_WIDTHS):
+        while choice.width * direction >= 2 * direction and (
+            0 <= (i := _WIDTHS.index(choice.width) + direction) < len(_WIDTHS)
+        ):
             if (other := best(_WIDTHS[i], choice.gain_weight)) >= choice:
                 break
             choice = other
     return choice
 
 
-def fit_head(
-    features: Tensor, y: Tensor, groups: np.ndarray, classes: bool, seed: int
-) -> KernelHead:
-    """Fit a head. Every setting is chosen on these rows, by leaving out one group at a time.
-
-    Above ``MAX_ANCHORS`` rows, that many choose the settings and all are fitted, so time and
-    memory are linear in the number of rows.
+def tune_head(
+    features: Tensor, y: Tensor, groups: np.ndarray, classes: bool, some: np.ndarray
+) -> tuple[Settings, Tensor]:
+    """The settings that err least on the rows ``some`` when a group is left out, and those errors.
 
     Args:
         features: ``(labels, dim)``, with the log gain last.
         y: ``(labels, outputs)``, float64.
         groups: a number for each row.
-        classes: whether ``y`` is one-hot. Squared errors then choose the settings, else distances.
-        seed: draws the anchors.
+        classes: whether ``y`` is one-hot.
+        some: the anchors.
     """
-    (mean, scale), offset = _standardisation(features), y.mean(0)
-    some = torch.randperm(len(y), generator=stream(seed, "anchors"))[:MAX_ANCHORS]
-    x = (features[some] - mean) * scale
-    choice = _choose(x, y[some] - offset, groups[some.numpy()], classes)
-    scale = _weighted(scale[None], choice.gain_weight)[0]
-    anchors = _weighted(x, choice.gain_weight)
+    mean, scale = standardisation(features)
+    choice = _choose((features[some] - mean) * scale, y[some] - y.mean(0), groups[some], classes)
+    scale[-1] *= choice.gain_weight
     width = choice.width * math.hypot(1, choice.gain_weight)
+    return Settings(mean, scale, width, choice.penalty), choice.errors
 
-    values, vectors = _basis(_distances(anchors, anchors), width)
+
+def solve_head(
+    features: Tensor, y: Tensor, groups: np.ndarray, settings: Settings, some: np.ndarray
+) -> KernelHead:
+    """The head for all rows, anchored at ``some``. Time and memory are linear in the rows."""
+    mean, scale, width, penalty, shared = settings
+    anchors, offset = (features[some] - mean) * scale, y.mean(0)
+    values, vectors = _basis(distances(anchors, anchors), width)
     whiten = vectors / values.sqrt()
-    moments = choice.penalty * torch.eye(len(values), dtype=torch.float64)
+    moments = penalty * torch.eye(len(values), dtype=torch.float64)
     sums = y.new_zeros(len(values), y.shape[1])
-    for chunk, own in zip(features.split(_CHUNK), y.split(_CHUNK), strict=True):
-        mapped = _kernel(_distances((chunk - mean) * scale, anchors), width) @ whiten
+    _, group_of, sizes = map(torch.from_numpy, np.unique(groups, False, True, True))
+    totals = y.new_zeros(len(sizes) if shared else 0, len(values) + y.shape[1])
+    for chunk, own, group in zip(*(t.split(_CHUNK) for t in (features, y, group_of)), strict=True):
+        mapped = matern(distances((chunk - mean) * scale, anchors), width) @ whiten
         moments.addmm_(mapped.T, mapped)
         sums.addmm_(mapped.T, own - offset)
+        if shared:
+            totals.index_add_(0, group, torch.cat([mapped, own - offset], 1))
+    if shared:  # by Woodbury's identity, shared noise takes a part of each group's total away
+        totals *= (shared / (penalty + shared * sizes.double())).sqrt()[:, None]
+        mapped, own = totals.split([len(values), y.shape[1]], 1)
+        moments.addmm_(mapped.T, mapped, alpha=-1)
+        sums.addmm_(mapped.T, own, alpha=-1)
     weights = whiten @ torch.linalg.solve(moments, sums)
-    return KernelHead(
-        mean=mean,
-        scale=scale,
-        anchors=anchors,
-        width=y.new_tensor(width),
-        weights=weights,
-        offset=offset,
-    )
+    tensors = {"anchors": anchors, "width": y.new_tensor(width), "weights": weights}
+    return KernelHead(mean=mean, scale=scale, offset=offset, **tensors)
+
+
+def fit_head(
+    features: Tensor, y: Tensor, groups: np.ndarray, classes: bool, seed: int
+) -> KernelHead:
+    """Tune a head and solve it. Above ``MAX_ANCHORS`` rows, that many choose the settings."""
+    some = anchor_rows(len(y), seed)
+    return solve_head(features, y, groups, tune_head(features, y, groups, classes, some)[0], some)

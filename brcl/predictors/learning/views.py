@@ -1,0 +1,139 @@
+"""Views: formulas that each show one side of a channel, cut to their principal components."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from brcl._core.csi import Shape, split_parts
+from brcl._core.seeding import stream
+from brcl.models.features import FORMULAS
+from brcl.models.fourier import dft, power_of
+
+COMPONENTS = 128
+_MOST_BASIS = 2**21  # numbers in the basis of one view, so that large samples keep fewer components
+_MOST_GRAM_TX = 128
+
+
+class Sides:
+    """A batch at unit norm in each domain, which is computed when a view first asks for it."""
+
+    def __init__(self, parts: Tensor, tx_rows: int) -> None:
+        bounded, factor, _ = split_parts(parts, 1)
+        self.x, self.tx_rows = (bounded * factor[:, None, None, None, None]).float(), tx_rows
+        self.shape = Shape(*parts.shape[1:4])
+
+    def _beams(self, x: Tensor, oversampling: int) -> Tensor:
+        x = x.unflatten(3, (self.tx_rows, -1))
+        for dim in (4, 3):
+            x = dft(x, dim, oversampling * x.shape[dim]) if x.shape[dim] > 1 else x
+        return x.flatten(3, 4)
+
+    @cached_property
+    def entries(self) -> Tensor:
+        """The power of each entry, ``(N, subcarriers, rx, tx)``."""
+        return power_of(self.x)
+
+    @cached_property
+    def beams(self) -> Tensor:
+        """The power of twice as many tx beams as there are antennas."""
+        return power_of(self._beams(self.x, 2)).sum((1, 2))
+
+    @cached_property
+    def angle_delay(self) -> Tensor:
+        """The power by delay and tx beam."""
+        return power_of(dft(self._beams(self.x, 1), 1, inverse=True)).sum(2)
+
+    @cached_property
+    def aligned(self) -> Tensor:
+        """The power by delay and tx antenna, without the offset of the receiver's clock.
+
+        That offset turns the phase by the same step from each subcarrier to the next.
+        """
+        real, imag = self.x.unbind(-1)
+        along = (real[:, 1:] * real[:, :-1] + imag[:, 1:] * imag[:, :-1]).sum((1, 2, 3))
+        across = (imag[:, 1:] * real[:, :-1] - real[:, 1:] * imag[:, :-1]).sum((1, 2, 3))
+        tones = torch.arange(real.shape[1], dtype=real.dtype, device=real.device)
+        turn = (torch.atan2(across + 1e-20, along + 1e-20)[:, None] * tones)[:, :, None, None]
+        cos, sin = turn.cos(), turn.sin()
+        level = torch.stack([real * cos + imag * sin, imag * cos - real * sin], -1)
+        return power_of(dft(level, 1, inverse=True)).sum(2)
+
+
+def _log(power: Tensor) -> Tensor:
+    """Down to 30 dB below the mean, so that rounding and deep nulls do not count."""
+    return torch.log(power * math.prod(power.shape[1:]) + 1e-3)
+
+
+# Each view, and the axes that must be longer than 1 for it to show something of its own.
+VIEWS: dict[str, tuple[Callable[[Sides], Tensor], str]] = {
+    "entries": (lambda s: s.entries.sqrt(), ""),
+    "antennas": (lambda s: s.entries.sum(1).sqrt(), "subcarriers antennas"),
+    "beams": (lambda s: s.beams.sqrt(), "tx"),
+    "log_beams": (lambda s: _log(s.beams), "tx"),
+    "rx_beams": (lambda s: power_of(dft(s.x, 2, 2 * s.shape.num_rx)).sum((1, 3)).sqrt(), "rx"),
+    "delays": (lambda s: s.angle_delay.sum(2).sqrt(), "subcarriers"),
+    "log_delays": (lambda s: _log(s.angle_delay.sum(2)), "subcarriers"),
+    "cells": (lambda s: s.angle_delay.sqrt(), "subcarriers tx"),
+    "log_cells": (lambda s: _log(s.angle_delay), "subcarriers tx"),
+    "aligned_delays": (lambda s: s.aligned.sqrt(), "subcarriers"),
+    "covariance": (lambda s: FORMULAS["gram"](s.x, 1), "tx few"),
+}
+
+
+def views_of(shape: Shape) -> list[str]:
+    """The views that samples of this shape have."""
+    has = dict(zip(("subcarriers", "rx", "tx"), (size > 1 for size in shape), strict=True))
+    has |= {"antennas": has["rx"] or has["tx"], "few": shape.num_tx <= _MOST_GRAM_TX}
+    return [name for name, (_, needs) in VIEWS.items() if all(map(has.get, needs.split()))]
+
+
+class View(nn.Module):
+    """The principal components of one of ``VIEWS``, at a total variance of 1."""
+
+    mean: Tensor
+    basis: Tensor
+    scale: Tensor
+
+    def __init__(self, name: str, **tensors: Tensor) -> None:
+        super().__init__()
+        self.name = name
+        for key in ("mean", "basis", "scale"):
+            self.register_buffer(key, tensors[key].contiguous())
+
+    def centred(self, sides: Sides) -> Tensor:
+        """All of the view, ``(N, length)``."""
+        return (VIEWS[self.name][0](sides).flatten(1) - self.mean) * self.scale
+
+    def forward(self, sides: Sides) -> Tensor:
+        return self.centred(sides) @ self.basis
+
+
+def fit_views(
+    names: Iterable[str], batches: Iterable[Sides], components: int = COMPONENTS
+) -> dict[str, View]:
+    """Fit views to some samples. One that is the same in all of them gets the scale 0."""
+    rows: dict[str, list[Tensor]] = {name: [] for name in names}
+    for sides in batches:
+        for name, own in rows.items():
+            own.append(VIEWS[name][0](sides).flatten(1).cpu())
+    views = {}
+    for name in [*rows]:
+        x = torch.cat(rows.pop(name))
+        size, mean = x.square().sum(1).mean().sqrt(), x.mean(0)
+        spread = x.sub_(mean).square().sum(1).mean().sqrt()
+        scale = torch.where(spread > 1e-5 * size, 1 / spread, 0)
+        rank = min(components, *x.shape, max(8, _MOST_BASIS // x.shape[1]))
+        views[name] = View(name, mean=mean, basis=_principal(x, rank), scale=scale)
+    return views
+
+
+def _principal(x: Tensor, rank: int) -> Tensor:
+    """The leading right singular vectors, by subspace iteration. Half precision stores them."""
+    basis = torch.randn(x.shape[1], min(rank + 8, *x.shape), generator=stream("components"))
+    for _ in range(3):
+        basis = torch.linalg.qr(x.T @ torch.linalg.qr(x @ basis).Q).Q
+    turned = torch.linalg.svd(x @ basis, full_matrices=False).Vh
+    return (basis @ turned[:rank].T).half().float()
