@@ -1,123 +1,147 @@
-"""``brcl.fit`` with its defaults, on samples that nothing was fitted on.
+"""``brcl.fit`` on samples that it never saw, and how its cost grows.
 
-Usage: python benchmarks/own_labels.py position BERLIN_UMA_LOS.mat
-       python benchmarks/own_labels.py los DENVER_FOLDER FORT_WORTH_FOLDER
+Usage: python benchmarks/own_labels.py table DATA_FOLDER OUT.csv [all|formulas] [SET ...]
+       python benchmarks/own_labels.py cost DATA_FOLDER
        python benchmarks/own_labels.py growth
+
+``table`` adds the fits that OUT.csv lacks, so it resumes. ``label_sets.py`` names the files.
 """
 
-import itertools
 import multiprocessing
 import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.io
 import torch
+from label_sets import SETS, LabelSet, load_set
 from timing import peak_private_bytes, private_bytes
 
 import brcl
 from brcl.data import open_csi
-from brcl.data.channel.paths import PathData
-from brcl.predictors.learning.head import fit_head
-from brcl.predictors.validation import scores
+from brcl.predictors import Predictor
+
+DRAWS = 3
+_OWN_ROWS = ["predictor", "encoder", "no_encoder", "no_unlabelled"]
 
 
-def position(path: str, draws: int = 3, labels: int = 100, tested: int = 500) -> None:
-    csi, places = open_csi(path, "H", "tx,sample")[:], scipy.io.loadmat(path)["location"].T
-    rows = []
-    for draw in range(draws):
-        test, rest = np.split(np.random.default_rng(draw).permutation(len(csi)), [tested])
-        known = np.where(np.arange(len(rest))[:, None] < labels, places[rest], np.nan)
-        with tempfile.TemporaryDirectory() as out:
-            start = time.perf_counter()
-            predictor = brcl.fit(csi[rest], known, out=out, seed=draw)
-            seconds = time.perf_counter() - start
-        for name, estimate in predictor.report["mean_error"].items():
-            if name == "mean":
-                guess = np.nanmean(known, 0)
-            else:
-                own = (
-                    predictor
-                    if name == "predictor"
-                    else brcl.fit(csi[rest], known, encoder=name, seed=draw)
-                )
-                guess = np.asarray(own(csi[test]))
-            rows.append((name, np.linalg.norm(guess - places[test], axis=1).mean(), estimate))
-        print(f"Draw {draw}: {seconds:.0f} s. {predictor.verdict}", flush=True)
-    table = pd.DataFrame(rows, columns=["features", "error", "estimate"])
-    table["estimate off by"] = (table["estimate"] / table["error"] - 1).abs()
-    print(table.query("features == 'predictor'").round(3))
-    print(table.groupby("features", sort=False).agg(["mean", "std"]).round(3).to_string())
+def fitted(data: LabelSet, draw: int, alone: bool = False, **settings: Any) -> Predictor:
+    """A fit to 100 labels. With ``alone`` it gets no other sample, since a control needs none."""
+    rows = data.draw(draw)
+    places = range(len(rows)) if alone else rows.tolist()
+    labels = dict(zip(places, data.labels[rows], strict=True))
+    groups = None if data.groups is None else dict(zip(places, data.groups[rows], strict=True))
+    csi = data.csi[rows] if alone else data.csi
+    return brcl.fit(csi, labels, groups=groups, kind=data.kind, seed=draw, **settings)
 
 
-def line_of_sight(train: str, test: str, draws: int = 10) -> None:
-    source, target = open_csi(train), open_csi(test)
-    assert isinstance(source, PathData) and source.labels is not None
-    assert isinstance(target, PathData) and target.labels is not None
-    flags, truth = source.labels[:, 3] == 1, torch.from_numpy(target.labels[:, 3]).long()
-    orders = (np.random.default_rng(draw).permutation(len(flags)) for draw in range(100))
-    usable = [order for order in orders if 2 <= flags[order[:13]].sum() <= 11][:draws]
-    # Pretraining reads no labels, so one run serves every draw.
-    own = brcl.fit(source, {int(i): flags[i] for i in usable[0][:300]}).encoder
-    rows = []
-    encoders: dict[str, str | torch.nn.Module] = {
-        "pretrained on the source": own,
-        "gain": "gain",
-        "beam_magnitudes": "beam_magnitudes",
-    }
-    for name, encoder in encoders.items():
-        for count, order in itertools.product((13, 50, 300), usable):
-            predictor = brcl.fit(source[order[:count]], flags[order[:count]], encoder=encoder)
-            outputs = predictor.scores(target)
-            said, true = outputs.argmax(1) == 1, truth == 1
-            f1 = 2 * (said & true).sum() / (said.sum() + true.sum())
-            rows.append(
-                (
-                    name,
-                    count,
-                    f1.item(),
-                    scores(outputs, torch.eye(2)[truth], predictor.target)["macro_f1"],
-                )
-            )
-    table = pd.DataFrame(rows, columns=["features", "labels", "f1", "macro_f1"])
-    print(
-        f"Line of sight: {flags.mean():.1%} of the source, {truth.float().mean():.1%} of the target"
+def errors_of(predicted: Any, data: LabelSet) -> np.ndarray:
+    """Distances, or 100 for a wrong class and 0 for a right one."""
+    found, truth = (np.asarray(v).reshape(len(v), -1) for v in (predicted, data.test_labels))
+    if data.kind == "classification":
+        return 100.0 * (found != truth)[:, 0]
+    return np.linalg.norm(found - truth, axis=1)
+
+
+def score(data: LabelSet, draw: int, features: str) -> dict[str, float]:
+    """The held-out error of the predictor and of each control, and how true its claims are."""
+    predictor, classes = fitted(data, draw, features=features), data.kind == "classification"
+    errors, sure = errors_of(predictor(data.test_csi), data), predictor.assess(data.test_csi)
+    claimed = 100 - 100 * predictor.report.accuracy if classes else predictor.report.mean_error
+    found = {"predictor": errors.mean(), "unfamiliar": 1 - sure.familiar.mean()}
+    found |= {f"report {name}": claimed[name] for name in _OWN_ROWS if name in claimed}
+    doubt = -sure.confidence if classes else sure.radius
+    found["surer half"] = errors[doubt.argsort()[: len(errors) // 2]].mean()
+    if classes:
+        found["confidence"] = sure.confidence.mean()
+    else:
+        found["within radius"] = (errors <= sure.radius).mean()
+    known = data.labels[data.draw(draw)]
+    for name in claimed.index.difference(_OWN_ROWS) if features == "all" else ():
+        if name in ("mean", "majority"):
+            guess = [np.bincount(known).argmax() if classes else known.mean(0)] * len(errors)
+        else:
+            guess = fitted(data, draw, True, encoder=name)(data.test_csi)
+        found[f"control {name}"] = errors_of(guess, data).mean()
+    if features == "all":
+        alone = fitted(data, draw, True, encoder=predictor)
+        found["encoder alone"] = errors_of(alone(data.test_csi), data).mean()
+    return found
+
+
+def table(folder: str, out: str, features: str = "", *sets: str) -> None:
+    columns = ["set", "features", "draw", "figure", "value"]
+    done = pd.read_csv(out) if Path(out).exists() else pd.DataFrame(columns=columns)
+    for name in sets or SETS:
+        data = load_set(name, Path(folder))
+        for kind in [features] if features else ["all", "formulas"]:
+            have = done[(done.set == name) & (done.features == kind)].draw.tolist()
+            for draw in (draw for draw in range(DRAWS) if draw not in have):
+                rows = [(name, kind, draw, *pair) for pair in score(data, draw, kind).items()]
+                done = pd.DataFrame([*done.itertuples(index=False), *rows], columns=columns)
+                done.to_csv(out, index=False, float_format="%.4g")
+    figures = done.groupby(["features", "figure", "set"], sort=False).value
+    means, shown = figures.mean().unstack().sort_index(), "{:.3g}".format
+    print("The mean over the draws", means.to_string(float_format=shown, na_rep=""), sep="\n")
+    spread = figures.std().unstack().xs("predictor", level="figure")
+    print("The standard deviation of the predictor", spread.to_string(float_format=shown), sep="\n")
+
+
+def timed(job: Callable[[], Any]) -> tuple[Any, str]:
+    start, used = time.perf_counter(), time.process_time()
+    result = job()
+    return (
+        result,
+        f"{time.perf_counter() - start:.1f} s ({time.process_time() - used:.1f} s of CPU)",
     )
-    print(table.groupby(["features", "labels"], sort=False).agg(["mean", "std"]).round(3))
 
 
-def head_cost(count: int) -> None:
-    generator = torch.Generator().manual_seed(0)
-    places = torch.rand(count, 2, generator=generator)
-    features = torch.sin(places @ (9 * torch.randn(2, 257, generator=generator)))
-    start, before = time.perf_counter(), private_bytes()
-    peak = peak_private_bytes(
-        lambda: fit_head(features, places.double(), np.arange(count), False, 0)
+def cost(folder: str) -> None:
+    berlin, site = (load_set(name, Path(folder)) for name in ("berlin", "site"))
+    print(f"{torch.get_num_threads()} threads. Each fit also writes its report and its pictures.")
+    with tempfile.TemporaryDirectory() as out:
+        print(
+            "Berlin, formulas:", timed(lambda: fitted(berlin, 0, features="formulas", out=out))[1]
+        )
+        print("The site, the default:", timed(lambda: fitted(site, 0, out=out))[1])
+        print(f"Its file: {Path(out, 'predictor.safetensors').stat().st_size / 1e6:.1f} MB")
+        predictor = brcl.load_predictor(out)
+    print("Predicting 5,000 samples:", timed(lambda: predictor(site.csi[:5000]))[1])
+
+
+def one_size(samples: int, labels: int) -> None:
+    """A direct path and an echo from a wall, on 4 subcarriers and 8 antennas."""
+    rng = np.random.default_rng(0)
+    places, csi = rng.uniform([2, -5], [12, 5], (samples, 2)), 0
+    for strength, image in ((1, places), (0.5, places * [1, -1] + [0, 12])):
+        metres = np.linalg.norm(image, axis=1)[:, None, None, None]
+        turns = metres * (8 + np.arange(4)[:, None, None] / 15)
+        steering = np.exp(1j * np.pi * image[:, 1, None, None, None] / metres * np.arange(8))
+        csi = csi + strength / metres * np.exp(-2j * np.pi * turns) * steering
+    data, known = open_csi(np.asarray(csi, np.complex64)), dict(enumerate(places[:labels]))
+    warnings.simplefilter("ignore")
+    before = private_bytes()
+    peak, seconds = timed(
+        lambda: peak_private_bytes(lambda: brcl.fit(data, known, features="formulas"))
     )
-    print(
-        f"{count:,} labels: {time.perf_counter() - start:.1f} s, {(peak - before) / 1e6:.0f} MB "
-        f"beyond {features.nbytes / 1e6:.0f} MB of features",
-        flush=True,
-    )
+    print(f"{samples:,} samples, {labels:,} labels: {seconds}, {(peak - before) / 1e6:.0f} MB")
 
 
 def growth() -> None:
-    for count in (1_000, 10_000, 100_000):  # a new process has no freed memory to reuse
-        process = multiprocessing.get_context("spawn").Process(target=head_cost, args=[count])
+    for size in ((10_000, 100), (100_000, 100), (10_000, 1_000), (10_000, 10_000)):
+        # A new process has no freed memory to reuse.
+        process = multiprocessing.get_context("spawn").Process(target=one_size, args=size)
         process.start()
         process.join()
 
 
 if __name__ == "__main__":
-    parts: dict[str, Callable[..., None]] = {
-        "position": position,
-        "los": line_of_sight,
-        "growth": growth,
-    }
+    parts: dict[str, Callable[..., None]] = {"table": table, "cost": cost, "growth": growth}
     if len(sys.argv) < 2 or sys.argv[1] not in parts:
         sys.exit(__doc__)
     warnings.simplefilter("ignore")  # the tables say who wins

@@ -8,13 +8,13 @@ from brcl._core.errors import BRCLError
 from brcl._core.settings import Count, Text, settings
 from brcl.cli.options import defaults_of, parse
 from brcl.predictors import export_model, load_predictor
-from brcl.predictors.predictor import holds_predictor
+from brcl.predictors.storage import holds_predictor
 from brcl.runs.folder import SHIPPED, load_encoder
 
 
 @settings
 class Options:
-    """The keys of the command.
+    """The keys of ``brcl export``.
 
     Attributes:
         run: the folder or file of a predictor or an encoder, or a shipped name.

@@ -11,6 +11,7 @@ from brcl.cli.source import SourceOptions
 from brcl.data import open_csi
 from brcl.data.config import Names
 from brcl.predictors import fit
+from brcl.predictors.fitting import FeatureSet
 from brcl.predictors.labels import Kind
 from brcl.predictors.own_encoder import default_budget
 from brcl.runs.folder import MANIFEST, open_run
@@ -18,7 +19,13 @@ from brcl.runs.folder import MANIFEST, open_run
 
 @settings
 class Budget:
-    """Of pretraining. None follows from the data."""
+    """The budget of pretraining.
+
+    Attributes:
+        steps: optimiser steps. None is 500, or fewer for large samples.
+        batch_size: samples in a step. None is 128.
+        learning_rate: the optimiser's peak rate. None is 0.002.
+    """
 
     steps: Count | None = None
     batch_size: Count | None = None
@@ -27,13 +34,35 @@ class Budget:
 
 @settings
 class Options(SourceOptions):
-    """The keys of the command, as in :func:`brcl.fit`. ``run`` is another name for ``encoder``."""
+    """The keys of ``brcl fit``.
+
+    Attributes:
+        labels: a CSV or array file, an array beside the CSI, or for a scenario ``position`` or
+            ``los``. Samples without a label help too.
+        labels_key: the columns or arrays that hold the labels, such as ``x,y``. None takes all.
+        groups: what cross-validation must keep together, such as the day: a column of the labels,
+            a file, ``station``, ``file`` or ``none``. None groups equal values and equal samples.
+        groups_key: the columns or arrays that hold the groups.
+        kind: what the labels are. Angles are in degrees. None follows from their type.
+        features: what the predictor may read. ``formulas`` needs no pretraining, and is the
+            quickest. None is ``all``, or ``encoder`` when one is named.
+        gain: false hides the level of the CSI, for receivers with automatic gain control.
+        encoder: a pretraining run, ``bundled/any_array``, or a handcrafted feature such as
+            ``angle_delay``. None pretrains one on the source.
+        run: another name for ``encoder``.
+        out: the folder for the predictor, its report and its pictures. None is ``runs/NAME-fit``.
+        seed: draws the pretraining and the folds of cross-validation.
+        train: the budget of pretraining.
+        device: where networks run: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+    """
 
     labels: Text | None = None
     labels_key: Names = None
     groups: Text | None = None
     groups_key: Names = None
     kind: Kind | None = None
+    features: FeatureSet | None = None
+    gain: bool = True
     encoder: Text | None = None
     run: Text | None = None
     out: Text | None = None
@@ -74,6 +103,8 @@ def execute(config: dict[str, Any]) -> None:
         groups_key=options.groups_key,
         train=replace(default_budget(data), **budget),
         device=options.device,
+        features=options.features,
+        gain=options.gain,
     )
     print(
         f"The predictor, its report and its pictures are in {out}. Use it with predict or "

@@ -19,10 +19,18 @@ from brcl.runs.representations import origins_of
 
 @settings
 class Options(SourceOptions):
-    """The keys of the command. ``out`` is ``NAME_predictions.csv`` by default."""
+    """The keys of ``brcl predict``.
+
+    Attributes:
+        run: the folder that ``brcl fit`` wrote, or a predictor's file.
+        out: the ``.csv`` file to write. None is ``NAME_predictions.csv``.
+        assess: add the columns ``familiar``, and ``radius`` or for classes ``confidence``.
+        device: where the predictor runs: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+    """
 
     run: Text | None = None
     out: Text | None = None
+    assess: bool = False
     device: str = "auto"
 
 
@@ -51,10 +59,12 @@ def execute(config: dict[str, Any]) -> None:
     origin = predictor.origin
     source = remembering(source, [Source("", origin.key, origin.layout)])
     data = open_csi(source, system=options.own_system or origin.system)
+    assessed = predictor.assess(data).to_dict("list") if options.assess else {}
     predictions = np.asarray(predictor(data)).reshape(len(data), -1)
     origins = origins_of(data, source)
-    header = ["index", *origins, *map(as_text, predictor.target.columns)]
-    rows = zip(range(len(data)), *origins.values(), *predictions.T, strict=True)
+    names = [f"{name}_" if name in assessed else name for name in predictor.target.columns]
+    header = ["index", *origins, *map(as_text, names), *assessed]
+    rows = zip(range(len(data)), *origins.values(), *predictions.T, *assessed.values(), strict=True)
     out = Path(options.out or f"{data.name}_predictions.csv").expanduser()
     with atomic(out) as scratch:
         write_sheet(scratch, [header, *(list(map(_cell, row)) for row in rows)])

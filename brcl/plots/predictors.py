@@ -18,6 +18,9 @@ _CONTROLS = {
     "angle_delay": ("#7B3294", "P"),
     "gram": ("#CC79A7", "X"),
     "untrained": ("#999999", "x"),
+    "encoder": ("#8C510A", "*"),
+    "no_encoder": ("#D55E00", "1"),
+    "no_unlabelled": ("#B8A000", "o"),
 }
 _MOST_POINTS = 1500
 

@@ -3,6 +3,7 @@
 import copy
 import json
 import warnings
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -13,19 +14,23 @@ from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError
 from brcl._core.files import atomic
 from brcl._core.precision import usual_torch
+from brcl.data.select import kept
 from brcl.data.system import check_limits
 from brcl.models import Encoder
+from brcl.predictors.learning.features import ENCODER
 from brcl.predictors.predictor import Predictor
 
 _FACTS = "brcl.json"
 
 
 class _RealInput(nn.Module):
-    def __init__(self, model: Encoder | Predictor) -> None:
+    def __init__(self, model: Encoder | Predictor, places: Sequence[list[int]]) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.places = model, places
 
     def forward(self, csi: Tensor) -> Tensor:
+        for axis, own in enumerate(self.places, 1):  # what the fit kept
+            csi = csi.index_select(axis, torch.tensor(own, device=csi.device))
         return self.model.from_parts(csi)
 
 
@@ -52,9 +57,13 @@ def export_model(
     if path.suffix == ".onnx" and not (find_spec("onnx") and find_spec("onnxscript")):
         raise BRCLError("ONNX needs the onnx extra: pip install onnx onnxscript onnxruntime")
     facts: dict[str, object] = {"output": "representation"}
+    places: Sequence[list[int]] = ()
     if isinstance(model, Predictor):
         model.require_own_encoder("exported")
-        shape, classes = shape or model.origin.shape, model.target.classes
+        shape, classes = (
+            shape or model.origin.source_shape or model.origin.shape,
+            model.target.classes,
+        )
         facts = (
             {"output": "scores", "classes": classes}
             if classes
@@ -62,7 +71,10 @@ def export_model(
         )
         if model.target.kind == "angle":
             facts["unit"] = "degrees"
-        model.check_shape(Shape(*shape))
+        if model.origin.source_shape == tuple(shape):
+            places = kept(model.origin.select, Shape(*shape))
+        else:
+            model.check_shape(Shape(*shape))
     elif not isinstance(model, Encoder):
         raise BRCLError(
             f"Only an encoder or a predictor of brcl can be exported, not {type(model).__name__}."
@@ -71,7 +83,11 @@ def export_model(
     check_limits(shape, "Export for a smaller shape.")
     facts["input"] = ["N", *shape, 2]
 
-    wrapped = _RealInput(copy.deepcopy(model).cpu().requires_grad_()).eval()
+    model = copy.deepcopy(model).cpu().requires_grad_()
+    if isinstance(model, Predictor):  # what the output does not depend on stays out of the file
+        model.familiarity = None
+        model.encoder = model.encoder if ENCODER in model.head.blocks else None
+    wrapped = _RealInput(model, places).eval()
     for weight in wrapped.parameters():
         weight.data = weight.data.contiguous()  # an archive stores no other order whole
     batch = {"csi": {0: torch.export.Dim("N", min=1, max=2**20)}}

@@ -1,117 +1,81 @@
 """``fit``: from CSI and labels to a predictor and its report."""
 
-import copy
 import logging
-import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
-from torch import Tensor, nn
-from tqdm import tqdm
+import torch
+from torch import nn
 
+from brcl._core.csi import as_real
 from brcl._core.devices import announce_device
 from brcl._core.errors import BRCLError
-from brcl._core.files import atomic
-from brcl._core.precision import usual_torch
-from brcl._core.seeding import seeded
+from brcl._core.precision import full_precision, usual_torch
 from brcl.data import CSIData, open_csi
 from brcl.data.channel.selection import Selection
+from brcl.data.findings import warn_of_faults
+from brcl.data.readers.arrays import ArrayData
 from brcl.data.readers.layout import Names
 from brcl.data.sources import AnySource
-from brcl.descriptors import GainStats
 from brcl.models import Encoder
-from brcl.models.embedding import check_fit, embed_rows
-from brcl.models.encoder import new_encoder
-from brcl.models.features import FORMULAS, Formula
-from brcl.models.transformer import PatchTransformer
+from brcl.models.embedding import embed_rows
+from brcl.models.features import Formula
+from brcl.predictors.encoders import controls_for, given_encoder
 from brcl.predictors.labels import Labels, read_labels
 from brcl.predictors.labels.reading import write_labels
-from brcl.predictors.learning.head import fit_head
+from brcl.predictors.learning.familiarity import fit_familiarity
+from brcl.predictors.learning.features import ENCODER, Blocks, Features, fit_features, joined
+from brcl.predictors.learning.stack import Candidates, Plan
+from brcl.predictors.learning.subset import Subset
+from brcl.predictors.learning.views import Sides, levelled
 from brcl.predictors.origin import Origin
-from brcl.predictors.own_encoder import default_budget, pretrain_on, sparser_domain
-from brcl.predictors.predictor import (
-    PREDICTOR_FILE,
-    Predictor,
-    WithGain,
-    holds_predictor,
-    load_predictor,
-)
-from brcl.predictors.report import PREDICTOR, Comparison, verdict
-from brcl.runs.folder import SHIPPED, Run, load_encoder
+from brcl.predictors.own_encoder import default_budget, pretrain_on
+from brcl.predictors.predictor import Predictor
+from brcl.predictors.report import PREDICTOR, Comparison, composition, rows_of, verdict
+from brcl.predictors.storage import PREDICTOR_FILE
+from brcl.runs.folder import Run
 from brcl.training import TrainConfig
 
 logger = logging.getLogger(__name__)
 
-UNTRAINED = "untrained"
-_MOST_NUMBERS = 2**27  # in the features of one control
-_MOST_GRAM_TX = 64
+FeatureSet = Literal["all", "formulas", "encoder"]
 
 
-def _untrained(like: nn.Module | None, labelled: CSIData, seed: int) -> Encoder:
-    model, architecture = sparser_domain(labelled), "cnn"
-    if isinstance(like, Encoder):
-        model, architecture = like.config, like.architecture
-    stats = GainStats.fit(labelled)
-    with seeded(seed, "weights"):
-        return new_encoder(labelled, model, architecture, stats).eval()
-
-
-def _given(encoder: Any, labelled: CSIData, seed: int) -> tuple[nn.Module, str]:
-    """The encoder that was named, and a sentence on what it is."""
-    if isinstance(encoder, str) and encoder in FORMULAS:
-        return Formula(encoder, labelled.shape, labelled.tx_rows), f"The features are {encoder}."
-    if isinstance(encoder, str) and encoder == UNTRAINED:
-        return _untrained(None, labelled, seed), "The features are those of an untrained network."
-    if isinstance(encoder, Run):
-        encoder = encoder.folder
-    name = type(encoder).__name__ if isinstance(encoder, nn.Module) else encoder
-    if isinstance(encoder, nn.Module):
-        module = copy.deepcopy(encoder.encoder if isinstance(encoder, Predictor) else encoder)
-    elif not isinstance(encoder, str | Path):
-        raise BRCLError(
-            f"encoder must be a run, a control's name or a module, not {type(encoder).__name__}."
-        )
-    elif encoder not in SHIPPED and not Path(encoder).expanduser().exists():
-        names = ", ".join([*SHIPPED, *FORMULAS, UNTRAINED])
-        raise BRCLError(f"encoder={encoder} is not a run folder or a file, nor one of {names}.")
-    elif encoder not in SHIPPED and holds_predictor(encoder):
-        module = load_predictor(encoder).encoder
-    else:
-        module = load_encoder(encoder)
-    if isinstance(module, Encoder):
-        check_fit(module, labelled)
-    caveat = (
-        "" if name in SHIPPED else " If it was pretrained on these samples, the score may flatter."
+def _check(folder: Path | None, encoder: Any, features: str | None) -> None:
+    """Refuse settings that do not go together, before any work is done."""
+    if features not in (None, *get_args(FeatureSet)):
+        raise BRCLError(f"features={features} is not known. Use all, formulas or encoder.")
+    if features == "formulas" and encoder is not None:
+        raise BRCLError("features=formulas uses no encoder. Leave it out, or set features=all.")
+    if folder and folder.is_file():
+        raise BRCLError(f"out={folder} is a file. Name a folder.")
+    foreign = isinstance(encoder, nn.Module) and not isinstance(
+        encoder, Encoder | Formula | Predictor
     )
-    return module.eval(), f"The encoder is {name}.{caveat}"
+    if folder and foreign:
+        raise BRCLError(
+            "A predictor on your own module cannot be saved, since a file holds no code. "
+            "Leave out out."
+        )
 
 
-def _controls(encoder: nn.Module, labelled: CSIData, seed: int) -> Iterator[tuple[str, nn.Module]]:
-    num_subcarriers, _, num_tx = shape = labelled.shape
-    sizes = {
-        "gain": 1,
-        "raw_csi": 2 * math.prod(shape),
-        "magnitudes": math.prod(shape),
-        "beam_magnitudes": num_tx,
-        "angle_delay": num_subcarriers * num_tx if num_subcarriers > 1 else 0,
-        "gram": num_tx**2 if 1 < num_tx <= _MOST_GRAM_TX else 0,
-    }
-    for name, size in sizes.items():
-        if size * len(labelled) > _MOST_NUMBERS:
-            warnings.warn(
-                f"The control {name} is left out: it is too large for this many labels.",
-                stacklevel=2,
-            )
-        elif size:
-            yield name, Formula(name, shape, labelled.tx_rows)
-    untrained = _untrained(encoder, labelled, seed)
-    if isinstance(untrained.backbone, PatchTransformer):
-        untrained.backbone.skip_idle_layers()
-    yield UNTRAINED, untrained
+def _without_gain(data: CSIData) -> CSIData:
+    def read(rows: np.ndarray) -> np.ndarray:
+        return torch.view_as_complex(levelled(as_real(data.fetch(rows)))).numpy()
+
+    return ArrayData(data.name, len(data), data.shape, read, data.tx_rows)
+
+
+def _labelled_blocks(features: Features, labelled: CSIData, subset: Subset) -> Blocks:
+    """A labelled sample enters a chart as a new one would: not through itself, or its group."""
+    batches, start = [], 0
+    for csi in labelled.batches():
+        barred = subset.labelled_kin[start : (start := start + len(csi)), None] == subset.kin
+        batches.append(features(Sides(as_real(csi), labelled.tx_rows), barred))
+    return joined(batches)
 
 
 @usual_torch()
@@ -130,82 +94,95 @@ def fit(
     groups_key: Names = None,
     train: TrainConfig | None = None,
     device: str = "auto",
+    features: FeatureSet | None = None,
+    gain: bool = True,
+    select: Names = None,
 ) -> Predictor:
-    """Learn to predict ``labels`` from ``csi``, and score that beside simple controls.
+    """Learn to predict ``labels`` from ``csi``, and score that beside handcrafted features.
 
     Args:
-        csi: any source of :func:`brcl.data.open_csi`, with its ``key`` and ``layout``.
-        labels: one row for each sample, with NaN or None where there is none: an array, a list, a
-            dictionary by index, a data frame, or a CSV or array file with its ``labels_key``. For
-            a scenario, also ``"los"`` or ``"position"``.
+        csi: any source of :func:`brcl.data.open_csi`. Its unlabelled samples help too.
+        labels: a label for some or all samples, in any form of
+            :func:`brcl.predictors.read_labels`.
         encoder: a run, a shipped name, a control's name or a module. None pretrains on ``csi``.
-        groups: what no fold may split, such as the day or the track. It is given as labels are,
-            with ``groups_key``; or names a column of their file; or is ``"station"`` or ``"file"``.
-        kind: ``classification`` or ``regression``; by default from the type of the labels.
-        out: a folder for the predictor, the report, the pictures and the pretraining run.
-        seed: draws the pretraining and the folds.
+        groups: what no fold may split, such as the day or the track; see ``read_labels``.
+        kind: ``classification``, ``regression`` or ``angle``; by default from the labels' type.
+        out: a folder for the predictor, the labels, the report, the pictures and the pretraining.
+        seed: draws the pretraining, the stored samples and the folds.
+        key: the array that holds the CSI, in a file with several.
+        layout: the names of that array's axes.
+        labels_key: the columns or arrays that hold the labels.
+        groups_key: those that hold the groups.
         train: the budget of pretraining; by default about two minutes on two cores.
-        device: for pretraining and features. The head is fitted on the CPU.
+        device: for pretraining and the networks. The rest is fitted on the CPU.
+        features: ``all`` averages the best of many features and an encoder, ``formulas`` does so
+            without an encoder, and ``encoder`` reads the encoder alone. The default is ``all``,
+            or ``encoder`` when one is named.
+        gain: False hides the level of the CSI, for receivers with automatic gain control.
+        select: the subcarriers and antennas to keep or to leave out.
     """
     folder = None if out is None else Path(out).expanduser()
-    if folder and folder.is_file():
-        raise BRCLError(f"out={folder} is a file. Name a folder.")
-    if (
-        folder
-        and isinstance(encoder, nn.Module)
-        and not isinstance(encoder, Encoder | Formula | Predictor)
-    ):
-        raise BRCLError(
-            "A predictor on your own module cannot be saved, since a file holds no code. "
-            "Leave out out."
-        )
-    data, where = open_csi(csi, key, layout), announce_device(device)
-    understood = read_labels(data, labels, labels_key, groups, groups_key, kind)
-    known = Labels.of(understood)
-    if folder:
-        write_labels(understood, data, folder / "labels.csv")
-    target, labelled = known.target, Selection(data.name, [data], known.rows)
+    _check(folder, encoder, features)
+    features = features or ("all" if encoder is None else "encoder")
+    data, where = open_csi(csi, key, layout, select=select), announce_device(device)
+    table = read_labels(data, labels, labels_key, groups, groups_key, kind)
+    known, origin = Labels.of(table), Origin.of(data, csi, layout)
     logger.info(
-        "%s of %s, from %d labels among %d samples",
-        target.kind.capitalize(),
-        ", ".join(target.columns),
-        len(known),
-        len(data),
+        f"{known.target.kind.capitalize()} of {', '.join(known.target.columns)}, from "
+        f"{len(known):,} labels among {len(data):,} samples"
     )
-    module: nn.Module
-    if encoder is None:
+    if folder:
+        write_labels(table, data, folder / "labels.csv")
+    warn_of_faults(data)
+    data = data if gain else _without_gain(data)
+    labelled = Selection(data.name, [data], known.rows)
+
+    module: nn.Module | None = None
+    about = "No encoder is used."
+    if encoder is not None:
+        module, about = given_encoder(encoder, labelled, seed, gain)
+    elif features != "formulas":
         budget = replace(train or default_budget(data), accelerator=str(where))
         module, about = pretrain_on(data, known.rows, folder, budget, seed)
-    else:
-        module, about = _given(encoder, labelled, seed)
 
-    def features(of: nn.Module) -> Tensor:
-        return embed_rows(WithGain(of).to(where), labelled, np.arange(len(known)), where)
+    with torch.no_grad(), full_precision(torch.device("cpu")):
+        subset, stacked = Subset.of(data, known, seed), features != "encoder"
+        learnt = fit_features(subset) if stacked else Features({}, {}, {})
+        blocks = _labelled_blocks(learnt, labelled, subset)
+        controls = controls_for(module, labelled, seed, gain)
+        plain = ({} if module is None else {ENCODER: module}) | controls
+        for name, own in plain.items():
+            blocks[name] = embed_rows(own.to(where), labelled, np.arange(len(known)), where)
+        plan = Plan.of([*plain], learnt)
+        rows = rows_of(plan, learnt, stacked)
+        comparison = Comparison(plan, rows, blocks, known, seed, curves=folder is not None)
+        final = plan if stacked else Plan([ENCODER], {})
+        stack = Candidates(final, blocks, known, seed).stack(rows[PREDICTOR])
+        learnt.controls.update(controls)
+        learnt.keep_only(stack.blocks)
+        familiarity = fit_familiarity(subset)
 
-    own, comparison = features(module), Comparison(known, seed, curves=folder is not None)
-    comparison.add(PREDICTOR, own)
-    comparison.add("majority" if target.classes else "mean", None)
-    for name, control in tqdm(
-        list(_controls(module, labelled, seed)), "controls", leave=False, disable=None
-    ):
-        comparison.add(name, features(control))
-    table = comparison.table()
-    beaten, outcome = verdict(table, encoder if isinstance(encoder, str) else "")
-    text = "\n".join([about, comparison.method(understood.attrs["grouped_by"]), outcome])
-    head = fit_head(own, known.y, known.groups, bool(target.classes), seed)
-    predictor = Predictor(module.cpu(), head, target, Origin.of(data, layout), table, text).eval()
-
-    shown = f"{table.to_string(float_format='{:.4g}'.format)}\n\n{text}\n"
+    report = comparison.table()
+    beaten, outcome = verdict(report, encoder if isinstance(encoder, str) and not stacked else "")
+    lines = [about, *composition(stack, report), comparison.method(table.attrs["grouped_by"])]
+    predictor = Predictor(
+        module,
+        stack,
+        known.target,
+        origin,
+        report,
+        "\n".join([*lines, outcome]),
+        features=learnt,
+        familiarity=familiarity,
+        calibration=comparison.calibration(),
+        gain=gain,
+    )
+    predictor = predictor.cpu().eval()
+    shown = f"{report.to_string(float_format='{:.4g}'.format)}\n\n{predictor.verdict}\n"
     logger.info("\n%s", shown)
     if folder:
         predictor.save(folder / PREDICTOR_FILE)
-        for name, content in (
-            ("report.csv", table.to_csv(float_format="%.6g")),
-            ("report.txt", shown),
-        ):
-            with atomic(folder / name) as scratch:
-                scratch.write_text(content, encoding="utf-8", newline="")
-        comparison.draw(folder)
+        comparison.write(folder, shown)
     if beaten:
-        warnings.warn(outcome, stacklevel=2)
+        warnings.warn(outcome, stacklevel=3)
     return predictor

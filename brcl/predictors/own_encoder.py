@@ -97,6 +97,7 @@ def pretrain_on(
         seed=seed,
         leave_out=leave_out,
         progress=True,
+        check=False,
     )
     if not out:
         (run.folder / CHECKPOINT).unlink(missing_ok=True)

@@ -1,74 +1,72 @@
-"""The predictor that users keep, and its file format."""
+"""The predictor that users keep."""
 
-import json
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import safetensors.torch
 import torch
 from torch import Tensor, nn
+from tqdm import tqdm
 
-from brcl._core.csi import Shape, as_real, check_csi, usable
+from brcl._core.csi import Shape, as_real, usable
 from brcl._core.errors import BRCLError, reading
-from brcl._core.files import atomic, check_version
-from brcl._core.precision import usual_torch
-from brcl._core.settings import to_dict
-from brcl.data import CSIData, System
+from brcl._core.precision import full_precision, usual_torch
+from brcl.data import CSIData
 from brcl.data.readers.layout import Names
 from brcl.data.sources import AnySource
 from brcl.data.stores.store import warn_unusable
 from brcl.models import Encoder
 from brcl.models.embedding import batch_size_of, frozen, represent
-from brcl.models.features import Formula, log_gain
+from brcl.models.features import Formula
+from brcl.predictors import storage
 from brcl.predictors.labels import Target
+from brcl.predictors.learning.calibration import Calibration
+from brcl.predictors.learning.familiarity import LEVEL, SIGNS, Familiarity, warn_of_unfamiliar
+from brcl.predictors.learning.features import ENCODER, GAIN, Blocks, Features, joined
 from brcl.predictors.learning.head import KernelHead
+from brcl.predictors.learning.stack import Member, Stack
+from brcl.predictors.learning.views import Sides, levelled
 from brcl.predictors.origin import Origin
-
-FORMAT_VERSION = 1
-PREDICTOR_FILE = "predictor.safetensors"
-_METADATA = "brcl_predictor"
-
-
-class WithGain(nn.Module):
-    """An encoder's output, and the log gain as its last feature."""
-
-    def __init__(self, encoder: nn.Module) -> None:
-        super().__init__()
-        self.encoder = encoder
-
-    def forward(self, csi: Tensor) -> Tensor:
-        check_csi(csi)
-        return torch.cat([represent(self.encoder, csi), log_gain(as_real(csi))[:, None].float()], 1)
+from brcl.predictors.storage import PREDICTOR_FILE, holds_predictor
 
 
 class Predictor(nn.Module):
     """From raw CSI to labels. Call it on a tensor or on any source of ``open_csi``.
 
     Attributes:
-        encoder: gives the features. It is a network, or the formula of a control.
-        head: maps them and the log gain to the labels.
+        encoder: a network, or the formula of a control. None with ``features="formulas"``.
+        head: the stack. ``head.members`` has the share of each member.
         target: its ``kind``, ``classes`` and ``columns``.
+        origin: how the CSI of the fit was read.
         report: cross-validated scores, with a row for ``predictor`` and for each control.
         verdict: who wins, and how that was measured.
+        gain: whether it may read the level of the CSI.
     """
 
     def __init__(
         self,
-        encoder: nn.Module,
-        head: KernelHead,
+        encoder: nn.Module | None,
+        head: Stack | KernelHead,
         target: Target,
         origin: Origin,
         report: pd.DataFrame,
         verdict: str,
+        *,
+        features: Features | None = None,
+        familiarity: Familiarity | None = None,
+        calibration: Calibration | None = None,
+        gain: bool = True,
     ) -> None:
         super().__init__()
+        if isinstance(head, KernelHead):
+            head = Stack({ENCODER: Member([ENCODER, GAIN])}, {ENCODER: head})
         self.encoder, self.head, self.target, self.origin = encoder, head, target, origin
-        self.report, self.verdict = report, verdict
+        self.report, self.verdict, self.gain = report, verdict, gain
+        self.features = features or Features({}, {}, {})
+        self.familiarity, self.calibration = familiarity, calibration
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Predictor":
         # It moves between devices, but keeps its types: the weights of a head cancel in float64.
@@ -79,21 +77,37 @@ class Predictor(nn.Module):
         return super()._apply(move, recurse)
 
     def check_shape(self, shape: Shape) -> None:
-        """Warn of a shape that an any-array encoder reads, but that the labels did not have."""
-        any_array = isinstance(self.encoder, Encoder) and self.encoder.config.any_array
-        if any_array and shape != self.origin.shape:
-            warnings.warn(
-                f"The predictor was fitted on {Shape(*self.origin.shape)}, but this CSI has "
-                f"{shape}. Its encoder reads any shape, but its head saw only one. Check the "
-                "layout, or fit on this shape.",
-                stacklevel=2,
+        """Refuse another shape than that of the fit, or warn of it if the encoder can read it."""
+        if shape == self.origin.shape:
+            return
+        fault = f"The predictor was fitted on {Shape(*self.origin.shape)}, but the CSI has {shape}."
+        fixed = isinstance(self.encoder, Formula) or (
+            isinstance(self.encoder, Encoder) and not self.encoder.config.any_array
+        )
+        if fixed or self.head.blocks != {ENCODER, GAIN}:
+            raise BRCLError(f"{fault} Check the layout and the system, or fit on this shape.")
+        warnings.warn(
+            f"{fault} Its encoder reads any shape, but its head saw only one. Check the layout, "
+            "or fit on this shape.",
+            stacklevel=2,
+        )
+
+    def _sides(self, parts: Tensor) -> Sides:
+        return Sides(parts if self.gain else levelled(parts), self.origin.tx_rows)
+
+    def _blocks(self, sides: Sides) -> Blocks:
+        blocks: Blocks = self.features(sides)
+        if ENCODER in self.head.blocks and self.encoder is not None:
+            blocks[ENCODER] = (
+                self.encoder.from_parts(sides.parts).float()
+                if isinstance(self.encoder, Encoder | Formula)
+                else represent(self.encoder, torch.view_as_complex(sides.parts))
             )
+        return blocks
 
     def from_parts(self, parts: Tensor) -> Tensor:
         """Values, or a score for each class, from ``(N, subcarriers, rx, tx, 2)`` real parts."""
-        assert isinstance(self.encoder, Encoder | Formula)
-        features = torch.cat([self.encoder.from_parts(parts), log_gain(parts)[:, None]], 1)
-        return self._shaped(self.head(features))
+        return self._shaped(self.head(self._blocks(self._sides(parts))))
 
     def _shaped(self, outputs: Tensor) -> Tensor:
         if self.target.classes:
@@ -102,36 +116,70 @@ class Predictor(nn.Module):
         outputs = outputs[:, 0] if self.target.flat else outputs
         return outputs.float() if self.target.single else outputs
 
-    def _batches(self, data: CSIData) -> Iterator[tuple[Tensor, ...]]:
-        device, features = self.head.mean.device, WithGain(self.encoder)
+    def _signs(self, sides: Sides) -> tuple[Tensor, Tensor]:
+        """Each way in which a sample is unfamiliar, and its nearest stored sample."""
+        if self.familiarity and sides.shape == self.origin.shape:
+            return self.familiarity(sides)
+        signs, head = sides.x.new_zeros(len(sides.x), len(SIGNS)), self.head.heads[0]
+        assert isinstance(head, KernelHead)
+        if sides.shape != self.origin.shape:
+            signs[:, 0] = torch.inf
+        else:  # a file of format 1 knows only the spread of the gains
+            signs[:, LEVEL] = (sides.log_gain - head.mean[-1]) * head.scale[-1] / (3 * head.width)
+        return signs, signs[:, 0]
+
+    def _open(self, csi: AnySource, key: Names, layout: Names) -> CSIData:
+        """Of two readings of an array, the more familiar one."""
+
+        def novelty(data: CSIData) -> float:
+            some = data.fetch(np.arange(min(len(data), 32)), next(self.head.buffers()).device)
+            return self._signs(self._sides(as_real(some)))[0][:, 0].nanmean().item()
+
+        data = self.origin.open(csi, key, layout, novelty)
+        self.check_shape(data.shape)
         if isinstance(self.encoder, Encoder):
             self.encoder.check_source(data)
-        self.check_shape(data.shape)
-        for csi in data.batches(batch_size_of(self.encoder, data, device), device):
-            x = features(csi)
-            sigmas = (x[:, -1] - self.head.mean[-1]) * self.head.scale[-1] / self.head.width
-            yield tuple(value.cpu() for value in (self.head(x), *usable(csi), sigmas))
+        return data
+
+    def _batch(self, csi: Tensor, assessing: bool) -> Blocks:
+        blocks = self._blocks(sides := self._sides(as_real(csi)))
+        found = {"outputs": self.head(blocks)}
+        found["finite"], found["live"] = usable(csi)
+        found["signs"], found["neighbours"] = self._signs(sides)
+        if assessing and not self.target.classes:
+            found["spreads"] = self.head.spread(blocks)
+        return {name: value.cpu() for name, value in found.items()}
+
+    @usual_torch()
+    def _run(self, csi: AnySource, key: Names, layout: Names, assessing: bool) -> Blocks:
+        """The outputs, the signs and perhaps the spreads, with NaN for an unusable sample."""
+        device = next(self.head.buffers()).device
+        if isinstance(csi, Tensor | np.ndarray) and not layout and csi.ndim == 4 and not len(csi):
+            nothing = self.head.heads[0].weights[:0].cpu()  # type: ignore[index]
+            return {"outputs": nothing, "signs": nothing, "spreads": nothing[:, 0]}
+        with frozen(self), full_precision(device):
+            data = self._open(csi, key, layout)
+            size = batch_size_of(self.encoder or self, data, device)
+            progress = {"total": -(-len(data) // size), "leave": False, "disable": None, "delay": 1}
+            batches = tqdm(data.batches(size, device), "predicting", **progress)
+            found = joined(self._batch(batch, assessing) for batch in batches)
+        finite, live, neighbours = (found.pop(name) for name in ("finite", "live", "neighbours"))
+        broken, zero = (mask.logical_not().nonzero()[:, 0].tolist() for mask in (finite, live))
+        warn_unusable(data.name, broken, zero, "they get no prediction")
+        if not assessing and data.shape == self.origin.shape:
+            signs, known = found["signs"][finite & live], self.familiarity
+            shift_db = known.shift_db(signs, neighbours[finite & live]) if known else 0.0
+            warn_of_unfamiliar(data.name, signs, len(known.stored) if known else 100, shift_db)
+        for value in found.values():
+            value[~(finite & live)] = torch.nan
+        return found
 
     def scores(self, csi: AnySource, key: Names = None, layout: Names = None) -> Tensor:
         """The values of a regression, or a score for each class, of which the highest wins.
 
         A sample that is all zero or not finite gets NaN. The result is on the CPU.
         """
-        if isinstance(csi, Tensor | np.ndarray) and not layout and csi.ndim == 4 and not len(csi):
-            return self._shaped(torch.empty(0, len(self.head.offset), dtype=torch.float64))
-        data = self.origin.open(csi, key, layout)
-        with frozen(self):
-            outputs, finite, live, sigmas = map(torch.cat, zip(*self._batches(data), strict=True))
-        broken, zero = (mask.logical_not().nonzero()[:, 0].tolist() for mask in (finite, live))
-        warn_unusable(data.name, broken, zero, "they get no prediction")
-        if (finite & live).any() and sigmas[finite & live].abs().median() > 3:
-            warnings.warn(
-                f"The gains of {data.name} are far from those that the predictor was "
-                "fitted on, and "
-                "the gain is one of its inputs. Scale this CSI to the same unit.",
-                stacklevel=2,
-            )
-        return self._shaped(outputs.masked_fill(~(finite & live)[:, None], torch.nan))
+        return self._shaped(self._run(csi, key, layout, False)["outputs"])
 
     def forward(
         self, csi: AnySource, key: Names = None, layout: Names = None
@@ -149,48 +197,48 @@ class Predictor(nn.Module):
             return np.where(missing, None, labels.astype(object))  # type: ignore[call-overload]
         return labels if labels.dtype.kind == "U" else torch.from_numpy(labels)
 
-    def require_own_encoder(self, purpose: str) -> Encoder | Formula:
-        """The encoder, if it is one that brcl can build again."""
-        if not isinstance(self.encoder, Encoder | Formula):
+    def assess(self, csi: AnySource, key: Names = None, layout: Names = None) -> pd.DataFrame:
+        """How sure each prediction is, with a row for each sample.
+
+        ``familiar`` says whether the sample is like those that the fit saw. For values, ``radius``
+        is the distance from the prediction that holds the true value 9 times in 10. For classes,
+        ``confidence`` is the chance that the class is right. Both hold for familiar samples only.
+        """
+        if self.calibration is None:
             raise BRCLError(
-                f"A predictor on your own module {type(self.encoder).__name__} cannot "
-                f"be {purpose}, "
-                "since a file holds no code. Use an encoder of brcl or a control's name."
+                "This predictor was saved by an earlier release, and holds no record of its "
+                "errors. Fit it again to assess its predictions."
             )
-        return self.encoder
+        found = self._run(csi, key, layout, True)
+        table = pd.DataFrame({"familiar": (found["signs"].abs() <= 1).all(1).numpy()})
+        if self.target.classes:
+            table["confidence"] = self.calibration.confidence(found["outputs"]).numpy()
+        else:
+            table["radius"] = self.calibration.factor * found["spreads"].numpy()
+        return table.rename_axis("index")
+
+    def require_own_encoder(self, purpose: str) -> None:
+        """Refuse an encoder that brcl cannot build again."""
+        if not isinstance(self.encoder, Encoder | Formula | None):
+            raise BRCLError(
+                f"A predictor on your own module {type(self.encoder).__name__} cannot be "
+                f"{purpose}, since a file holds no code. Use an encoder of brcl or a control's "
+                "name."
+            )
 
     def save(self, path: str | Path) -> None:
         """Write one safetensors file that holds all of it, and no pickle."""
-        encoder = self.require_own_encoder("saved")
-        own = encoder.description() if isinstance(encoder, Encoder) else None
-        description = {
-            "format_version": FORMAT_VERSION,
-            "encoder": own,
-            "formula": None
-            if isinstance(encoder, Encoder)
-            else [encoder.name, encoder.shape, encoder.tx_rows],
+        self.require_own_encoder("saved")
+        facts = storage.describe_parts(self.features, self.head.members, self.familiarity) | {
+            "encoder": storage.describe_encoder(self.encoder),
+            "calibration": self.calibration and self.calibration._asdict(),
+            "gain": self.gain,
             "target": asdict(self.target),
-            "origin": vars(self.origin) | {"system": to_dict(self.origin.system)},
+            "origin": self.origin.description(),
             "report": self.report.to_dict("split"),
             "verdict": self.verdict,
         }
-        path = Path(path).expanduser()
-        if path.is_dir():
-            raise BRCLError(f"{path} is a folder. Name a file, such as {path / PREDICTOR_FILE}.")
-        tensors = {name: value.cpu().contiguous() for name, value in self.state_dict().items()}
-        with atomic(path) as scratch:
-            scratch.write_bytes(
-                safetensors.torch.save(tensors, {_METADATA: json.dumps(description)})
-            )
-
-
-def holds_predictor(path: str | Path) -> bool:
-    """Whether ``path`` is a predictor's file, or the folder of a fit."""
-    path = Path(path).expanduser()
-    if not path.is_file():
-        return (path / PREDICTOR_FILE).is_file()
-    with reading(path, "Name a file that brcl saved."), safetensors.safe_open(path, "pt") as file:
-        return _METADATA in (file.metadata() or {})
+        storage.write_file(Path(path).expanduser(), facts, self.state_dict())
 
 
 @usual_torch()
@@ -204,21 +252,19 @@ def load_predictor(path: str | Path) -> Predictor:
     path = Path(path).expanduser()
     path = path / PREDICTOR_FILE if path.is_dir() else path
     with reading(path, "Restore it, or fit again."):
-        with safetensors.safe_open(path, "pt") as file:
-            facts: dict[str, Any] = json.loads(file.metadata()[_METADATA])
-        check_version(facts["format_version"], FORMAT_VERSION, path)
-        tensors = safetensors.torch.load_file(path)
-        encoder = (
-            Encoder.described(facts["encoder"]) if facts["encoder"] else Formula(*facts["formula"])
-        )
-        head = KernelHead(**{k[5:]: v for k, v in tensors.items() if k.startswith("head.")})
-        read = facts["origin"]
-        origin = Origin(
-            Shape(*read["shape"]), System(**read["system"]), read["key"], read["layout"]
-        )
-        report = pd.DataFrame(**facts["report"]).rename_axis("features")
+        facts, tensors = storage.read_file(path)
+        features, stack, familiarity = storage.parts_of(facts, tensors)
         predictor = Predictor(
-            encoder, head, Target(**facts["target"]), origin, report, facts["verdict"]
+            facts["encoder"] and storage.encoder_of(facts["encoder"]),
+            stack,
+            Target(**facts["target"]),
+            Origin.described(facts["origin"]),
+            pd.DataFrame(**facts["report"]).rename_axis("features"),
+            facts["verdict"],
+            features=features,
+            familiarity=familiarity,
+            calibration=facts["calibration"] and Calibration(**facts["calibration"]),
+            gain=facts["gain"],
         )
         predictor.load_state_dict(tensors, strict=True)
     return predictor.eval()

@@ -1,56 +1,72 @@
 """The predictor beside its controls: the table, the verdict and the pictures."""
 
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
 from brcl import plots
+from brcl._core.files import atomic
 from brcl.predictors.labels import Labels
-from brcl.predictors.validation import confusion, held_out, make_folds, scores
+from brcl.predictors.learning.calibration import Calibration
+from brcl.predictors.learning.features import CHART_KINDS, ENCODER, Blocks, Features
+from brcl.predictors.learning.stack import Plan, Stack
+from brcl.predictors.validation import SPREAD, confusion, held_out, make_folds, scores
 
-PREDICTOR = "predictor"
+PREDICTOR, NO_ENCODER, NO_UNLABELLED = "predictor", "no_encoder", "no_unlabelled"
+_OWN_ROWS = [PREDICTOR, ENCODER, NO_ENCODER, NO_UNLABELLED]  # the others are controls
+_GUESS = "mean"
 
 
-@dataclass
+def rows_of(plan: Plan, features: Features, stacked: bool) -> dict[str, list[str]]:
+    """The rows of the report, and the members from which each may choose."""
+    controls = {_GUESS: []} | {name: [name] for name in plan.plain if name != ENCODER}
+    if not stacked:
+        return {PREDICTOR: [ENCODER]} | controls
+    rows = {PREDICTOR: plan.without([])}
+    if ENCODER in plan.plain:
+        rows |= {ENCODER: [ENCODER], NO_ENCODER: plan.without([ENCODER])}
+    charts = [f"{name}_{kind}" for name in features.charts for kind in CHART_KINDS]
+    return rows | {NO_UNLABELLED: plan.without([ENCODER, *charts])} | controls
+
+
 class Comparison:
-    """Sets of features under the same folds and the same head.
+    """The rows of a report, cross-validated in the same folds.
 
-    Attributes:
-        curves: whether each is also scored with fewer labels, for the picture.
+    With ``curves``, each is also scored with fewer labels, for the picture.
     """
 
-    labels: Labels
-    seed: int
-    curves: bool
-    outputs: dict[str, Tensor] = field(default_factory=dict)
-    _points: list[dict[str, object]] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        self.folds = make_folds(self.labels, self.seed)
-        self.truth = self.labels.y[np.concatenate(self.folds)]
-        self.target = self.labels.target
-
-    def add(self, name: str, features: Tensor | None) -> None:
-        """Cross-validate ``features``; None is the mean or the majority."""
-        self.outputs[name] = held_out(features, self.labels, self.folds, self.seed)
-        usual = round(len(self.labels) - np.mean([len(fold) for fold in self.folds]))
-        by_count = {usual: self.outputs[name]}
-        step = 2 if usual <= 400 else 4
-        for count in (usual // step**power for power in (1, 2, 3) if self.curves):
+    def __init__(
+        self,
+        plan: Plan,
+        rows: dict[str, list[str]],
+        blocks: Blocks,
+        labels: Labels,
+        seed: int,
+        curves: bool,
+    ) -> None:
+        self.labels, self.folds, self.target = labels, make_folds(labels, seed), labels.target
+        self.truth = labels.y[np.concatenate(self.folds)]
+        self.usual = round(len(labels) - np.mean([len(fold) for fold in self.folds]))
+        self.outputs = {self.usual: held_out(plan, rows, blocks, labels, self.folds, seed)}
+        step = 2 if self.usual <= 400 else 4
+        for count in (self.usual // step**power for power in (1, 2, 3) if curves):
             if count >= 4:
-                by_count[count] = held_out(features, self.labels, self.folds, self.seed, count)
-        for count, outputs in by_count.items():
-            self._points.append(
-                {"features": name, "labels": count} | scores(outputs, self.truth, self.target)
-            )
+                self.outputs[count] = held_out(plan, rows, blocks, labels, self.folds, seed, count)
 
-    def table(self) -> pd.DataFrame:
-        """A row for each set of features, with the predictor first."""
-        rows = {name: scores(own, self.truth, self.target) for name, own in self.outputs.items()}
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("features")
+    def table(self, count: int | None = None) -> pd.DataFrame:
+        """The scores with ``count`` labels, by default with all. The predictor comes first."""
+        outputs = self.outputs[count or self.usual].items()
+        rows = {
+            name: scores(own, self.truth, self.target) for name, own in outputs if name != SPREAD
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("features")
+        return table.rename({_GUESS: "majority"}) if self.target.classes else table
+
+    def calibration(self) -> Calibration:
+        """From the predictor's errors in these folds."""
+        outputs = self.outputs[self.usual]
+        return Calibration.of(outputs[PREDICTOR], outputs[SPREAD], self.truth, self.target)
 
     def method(self, grouped_by: str) -> str:
         """How the scores were made. ``grouped_by`` joined samples that were given no groups."""
@@ -69,10 +85,14 @@ class Comparison:
             )
         return text
 
-    def draw(self, folder: Path) -> None:
-        """Write ``labels.png`` and ``predictions.png``."""
-        plots.save_figure(plots.plot_label_curve(pd.DataFrame(self._points)), folder / "labels.png")
-        outputs, target = self.outputs[PREDICTOR], self.labels.target
+    def write(self, folder: Path, text: str) -> None:
+        """Write ``report.csv``, ``report.txt``, ``labels.png`` and ``predictions.png``."""
+        for name, content in (("csv", self.table().to_csv(float_format="%.6g")), ("txt", text)):
+            with atomic(folder / f"report.{name}") as scratch:
+                scratch.write_text(content, encoding="utf-8", newline="")
+        curve = pd.concat(self.table(count).assign(labels=count) for count in self.outputs)
+        plots.save_figure(plots.plot_label_curve(curve.reset_index()), folder / "labels.png")
+        outputs, target = self.outputs[self.usual][PREDICTOR], self.target
         if target.classes:
             figure = plots.plot_confusion(confusion(outputs, self.truth).numpy(), target.classes)
         else:
@@ -83,13 +103,26 @@ class Comparison:
         plots.save_figure(figure, folder / "predictions.png")
 
 
+def composition(stack: Stack, table: pd.DataFrame) -> list[str]:
+    """Sentences on what a stack holds, and on what its encoder and its charts added."""
+    if NO_UNLABELLED not in table.index:
+        return []
+    shares = ", ".join(f"{name} ({member.share:.0%})" for name, member in stack.members.items())
+    metric = table.iloc[:, 0]
+    steps = [f"{metric[NO_UNLABELLED]:.4g} from the labels alone"]
+    steps.append(f"{metric.get(NO_ENCODER, metric[PREDICTOR]):.4g} with the charts of all samples")
+    if NO_ENCODER in table.index:
+        steps.append(f"{metric[PREDICTOR]:.4g} with the encoder too")
+    return [f"The predictor averages {shares}.", f"Its {metric.name} is {', '.join(steps)}."]
+
+
 def verdict(table: pd.DataFrame, used: str) -> tuple[bool, str]:
     """Whether a control wins, and a sentence that says who does."""
     metric = str(table.columns[0])
     sign = 1 if metric == "mean_error" else -1
     own, controls = (
         table.loc[PREDICTOR, metric],
-        table[metric].drop([PREDICTOR, used], errors="ignore"),
+        table[metric].drop([*_OWN_ROWS, used], errors="ignore"),
     )
     best = str((sign * controls).idxmin())
     figures = f"{metric} {controls[best]:.4g} against the predictor's {own:.4g}"

@@ -1,15 +1,21 @@
-"""Cross-validation, nested around every choice that a head makes."""
+"""Cross-validation, nested around every choice that reads a label."""
 
 import heapq
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from brcl._core.seeding import stream
+from brcl._core.threads import side_by_side
 from brcl.predictors.labels import Labels, Target
-from brcl.predictors.learning.head import fit_head
+from brcl.predictors.learning.features import Blocks, joined
+from brcl.predictors.learning.stack import Candidates, Plan
+
+SPREAD = "spread"
 
 
 def make_folds(labels: Labels, seed: int) -> list[np.ndarray]:
@@ -33,27 +39,42 @@ def make_folds(labels: Labels, seed: int) -> list[np.ndarray]:
 
 
 def held_out(
-    features: Tensor | None,
+    plan: Plan,
+    rows: dict[str, list[str]],
+    blocks: Blocks,
     labels: Labels,
     folds: Sequence[np.ndarray],
     seed: int,
     most: int | None = None,
-) -> Tensor:
-    """The outputs for the rows of ``folds``, each by a head that was fitted without its fold.
+) -> Blocks:
+    """The outputs for the rows of ``folds``, by stacks that were made without their fold.
 
-    With no ``features``, that is the mean label. ``most`` caps the labels that a head gets.
+    Args:
+        plan: the members.
+        rows: those from which each stack may choose. A stack with none gives the mean label.
+        blocks: the features of the labelled samples.
+        labels: their labels.
+        folds: of :func:`make_folds`.
+        seed: draws the anchors.
+        most: caps the labels that a stack gets.
+
+    Returns:
+        The outputs of each stack, and under ``SPREAD`` the spreads of the first.
     """
     order = torch.randperm(len(labels), generator=stream(seed, "fewer labels")).numpy()
-    outputs = []
-    for fold in folds:
+
+    def score(fold: np.ndarray) -> Blocks:
         rest = order[~np.isin(order, fold)][:most]
-        if features is None:
-            outputs.append(labels.y[rest].mean(0).expand(len(fold), -1))
-        else:
-            classes = bool(labels.target.classes)
-            head = fit_head(features[rest], labels.y[rest], labels.groups[rest], classes, seed)
-            outputs.append(head.predict(features[fold]))
-    return torch.cat(outputs)
+        known, new = ({name: own[part] for name, own in blocks.items()} for part in (rest, fold))
+        candidates = Candidates(plan, known, labels.take(rest), seed)
+        stacks = {name: candidates.stack(members) for name, members in rows.items() if members}
+        mean = labels.y[rest].mean(0).expand(len(fold), -1)
+        found = {name: stacks[name](new) if name in stacks else mean for name in rows}
+        progress.update()
+        return found | {SPREAD: next(iter(stacks.values())).spread(new)}
+
+    with tqdm(desc="cross-validating", total=len(folds), leave=False, disable=None) as progress:
+        return joined(side_by_side([partial(score, fold) for fold in folds], "cpu"))
 
 
 def confusion(outputs: Tensor, y: Tensor) -> Tensor:

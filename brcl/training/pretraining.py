@@ -21,6 +21,7 @@ from brcl._core.settings import to_dict
 from brcl.augment import Augment
 from brcl.data import DataConfig, Splits, load_splits
 from brcl.data.channel.selection import Selection
+from brcl.data.findings import warn_of_faults
 from brcl.data.sources import AnySource
 from brcl.data.splits import as_config, pin_sources
 from brcl.descriptors import GainStats
@@ -120,6 +121,7 @@ def pretrain(
     init: str | Path | Run | None = None,
     leave_out: Sequence[int] | np.ndarray = (),
     progress: bool = False,
+    check: bool = True,
 ) -> Run:
     """Train an encoder into the folder ``out``, or go on with the run that is there.
 
@@ -134,6 +136,7 @@ def pretrain(
         init: a run, an encoder file or a shipped name, whose encoder this one starts as.
         leave_out: usable samples of the training sources, counted through, that are not seen.
         progress: show the bar even where the output is no terminal, as in a notebook.
+        check: warn of faults in the data that would spoil the run, such as dead antennas.
     """
     folder, kind = Path(out).expanduser(), _method_class(method)
     data, augment = pin_sources(as_config(data)), augment or Augment()
@@ -150,6 +153,8 @@ def pretrain(
     splits = _without(load_splits(data, seed, one_shape=not model.any_array), leave_out)
     if model.any_array:
         _check_any_array(kind, settings, splits, model)
+    for store in splits.train_stores if check and fabric.is_global_zero else ():
+        warn_of_faults(store.data)
     if warm:
         warm.check(splits.train, kind.architecture)
     parts = {"data": data, "augment": augment, "model": model, "train": train}

@@ -33,7 +33,8 @@ def error(predictor, room, rows=slice(300, None)):
 
 def test_it_pretrains_locates_and_estimates_its_own_error(room, tmp_path, capsys):
     train = TrainConfig(steps=60, batch_size=32)
-    predictor = brcl.fit(room.csi[:300], first(room.places, 100), train=train, out=tmp_path)
+    labels = first(room.places, 100)
+    predictor = brcl.fit(room.csi[:300], labels, train=train, out=tmp_path, features="encoder")
     assert "pretraining: 100%" in capsys.readouterr().err
     report = predictor.report["mean_error"]
     controls = ["mean", "gain", "raw_csi", "magnitudes", "beam_magnitudes", "gram", "untrained"]
@@ -52,7 +53,14 @@ def test_labelled_rows_stay_out_of_pretraining_which_resumes(room, tmp_path, mon
     monkeypatch.setattr(Batches, "at", lambda *args: seen.append(at(*args)) or seen[-1])
     with pytest.warns(UserWarning, match="are all zero"):
         once, again = (
-            brcl.fit(csi, first(room.places, 30), train=TrainConfig(1, 512), out=tmp_path)
+            brcl.fit(
+                csi,
+                first(room.places, 30),
+                train=TrainConfig(1, 512),
+                groups=first(np.arange(30) % 2, 30),
+                out=tmp_path,
+                features="encoder",
+            )
             for _ in range(2)
         )
     (batch,) = seen
@@ -121,13 +129,16 @@ def test_classes_come_back_as_they_were_given(room, classes):
 
 @pytest.mark.parametrize("encoder", [None, "bundled/any_array", "gram"])
 def test_a_saved_predictor_gives_the_same_values_in_a_new_process(room, tmp_path, encoder):
-    predictor = brcl.fit(room.csi[:40], room.places[:40], encoder=encoder, train=SHORT)
+    predictor = brcl.fit(
+        room.csi[:40], room.places[:40], encoder=encoder, train=SHORT, groups=np.arange(40) % 2
+    )
     predictor.save(tmp_path / "p.safetensors")
     np.save(tmp_path / "h.npy", room.csi)
     loaded = brcl.load_predictor(tmp_path / "p.safetensors")
     pd.testing.assert_frame_equal(loaded.report, predictor.report)
     assert torch.equal(loaded(room.csi), predictor(room.csi))
     if encoder is None:
+        assert list(loaded.report.index[1:4]) == ["encoder", "no_encoder", "no_unlabelled"]
         assert "All have a label, which pretraining did not see" in loaded.verdict
         code = (
             "import brcl, numpy; "
@@ -145,8 +156,8 @@ def test_files_of_another_kind_or_version_are_refused(room, tmp_path, small_run)
         brcl.load_encoder(path)
     with pytest.raises(BRCLError, match="is not a predictor"):
         brcl.load_predictor(small_run.folder / "encoder.safetensors")
-    safetensors.torch.save_file({}, path, {"brcl_predictor": '{"format_version": 2}'})
-    with pytest.raises(BRCLError, match="format version 2"):
+    safetensors.torch.save_file({}, path, {"brcl_predictor": '{"format_version": 3}'})
+    with pytest.raises(BRCLError, match="format version 3"):
         brcl.load_predictor(path)
 
 

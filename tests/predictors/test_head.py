@@ -6,11 +6,16 @@ from torch.testing import assert_close
 from brcl._core.seeding import stream
 from brcl.predictors.labels import Labels, Target
 from brcl.predictors.learning import head
-from brcl.predictors.validation import held_out, make_folds, scores
+from brcl.predictors.validation import make_folds, scores
 
 
 def rand(*shape):
     return torch.rand(shape, generator=stream(*shape), dtype=torch.float64)
+
+
+def fit_head(x, y):
+    groups, some = np.arange(len(y)), head.anchor_rows(len(y), 0)
+    return head.solve_head(x, y, groups, head.tune_head(x, y, groups, False, some)[0], some)
 
 
 @pytest.mark.parametrize("sizes", [[1] * 12, [1, 2, 2, 7], [9, 3]])
@@ -33,16 +38,14 @@ def test_it_learns_a_curved_map_that_a_line_cannot(monkeypatch, anchors):
     monkeypatch.setattr(head, "MAX_ANCHORS", anchors)
     x = rand(400, 3).float()
     y = torch.sin(6 * x[:, :1]).double() * x[:, 1:2] + 5e6  # as large as map coordinates are
-    fitted = head.fit_head(x[:300], y[:300], np.arange(300), False, 0)
+    fitted = fit_head(x[:300], y[:300])
     assert len(fitted.anchors) == min(anchors, 300)
     assert (fitted(x[300:]) - y[300:]).abs().mean() < 0.1 * y.std()
 
 
 def test_the_gain_is_used_only_where_it_validates_better():
     x = rand(80, 3).float()
-    weights = [
-        head.fit_head(x, x[:, [i]].double(), np.arange(80), False, 0).scale[-1] for i in (0, 2)
-    ]
+    weights = [fit_head(x, x[:, [i]].double()).scale[-1] for i in (0, 2)]
     assert weights[0] == 0 < weights[1]
 
 
@@ -53,19 +56,6 @@ def test_a_group_is_never_split_and_each_row_is_scored_once(seed):
     assert sorted(np.concatenate(folds)) == list(range(90))
     assert sum(len(set(groups[fold])) for fold in folds) == len(set(groups))
     assert len(folds) == min(10, len(set(groups)))
-
-
-def test_no_label_reaches_its_own_prediction():
-    x, labels = (
-        rand(40, 5).float(),
-        Labels(Target(["y"]), np.arange(40), rand(40, 1), np.arange(40)),
-    )
-    folds = make_folds(labels, 0)[:2]
-    before = held_out(x, labels, folds, 0)
-    labels.y[folds[0]] += 100
-    after = held_out(x, labels, folds, 0)
-    assert torch.equal(after[:4], before[:4])
-    assert not torch.allclose(after[4:], before[4:])
 
 
 def test_scores_by_hand():

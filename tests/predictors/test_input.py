@@ -42,14 +42,14 @@ def test_an_array_that_fits_both_orders_gets_a_warning():
     own, layout = h.transpose(0, 3, 2, 1), "sample,tx,rx,subcarrier"
     predictor = brcl.fit(own, sine, layout=layout, encoder="gram")
     with pytest.warns(UserWarning, match="fits both the package's order and the layout"):
-        assert torch.equal(predictor(h), predictor(own, layout=layout))
+        found = predictor(h), predictor(own)
+    assert all(torch.equal(each, predictor(own, layout=layout)) for each in found)
 
 
-@pytest.mark.filterwarnings("ignore:.*unfamiliar")
 def test_another_shape_on_an_any_array_encoder_gets_a_warning():
     h, sine = steered(20, 4, 8)
     predictor = brcl.fit(h, sine, encoder="bundled/any_array")
-    with pytest.warns(UserWarning, match=r"fitted on .*\(4, 1, 8\), but this CSI has .*\(8, 1, 4"):
+    with pytest.warns(UserWarning, match=r"fitted on .*\(4, 1, 8\), but the CSI has .*\(8, 1, 4"):
         predictor(h.transpose(0, 3, 2, 1))
 
 
@@ -64,11 +64,12 @@ def test_a_cast_changes_no_value():
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 def test_the_modes_of_torch_change_no_value(mode, tmp_path):
     h, sine = steered(12, 2, 8)
-    expected = brcl.fit(h, sine, train=SHORT)(h)
+    quick = {"train": SHORT, "groups": np.arange(12) % 2}
+    expected = brcl.fit(h, sine, **quick)(h)
     torch.set_default_dtype(torch.float64)
     try:
         with mode():
-            brcl.fit(h, sine, train=SHORT, out=tmp_path)
+            brcl.fit(h, sine, **quick, out=tmp_path)
             found = brcl.load_predictor(tmp_path)(h)
             assert (torch.get_default_dtype(), torch.is_grad_enabled()) == (torch.float64, False)
     finally:
@@ -96,7 +97,9 @@ def test_a_second_fit_may_have_other_tx_rows():
     h, sine = steered(12, 2, 8)
     for rows in (1, 2):
         data = open_csi(h, system=System(num_tx=8, tx_rows=rows))
-        assert brcl.fit(data, sine, train=SHORT).encoder.transform.tx_rows == rows
+        assert (
+            brcl.fit(data, sine, train=SHORT, features="encoder").encoder.transform.tx_rows == rows
+        )
 
 
 @pytest.mark.parametrize("shape", [(1_000_000, 256, 128), (8192, 1, 4)])

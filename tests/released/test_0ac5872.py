@@ -93,3 +93,9 @@ def test_the_default_protocol_gives_the_same_scores(expected):
     pd.testing.assert_frame_equal(after.drop(columns="value"), before.drop(columns="value"))
     # Other processors round otherwise, which may turn one choice among the 200.
     assert (after.value - before.value).abs().quantile(0.9) < 5e-3
+
+
+def test_a_predictor_that_has_no_record_of_its_errors_says_so(expected):
+    predictor = brcl.load_predictor("positions.safetensors")
+    with pytest.raises(brcl.BRCLError, match="Fit it again to assess"):
+        predictor.assess(expected["site"])

@@ -20,7 +20,8 @@ _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|level_0")  # what pandas calls on
 
 def _stacked(entries: Sequence[Any], origin: str) -> np.ndarray:
     """Entries of one shape, or None, as rows. Numbers keep their precision and text its type."""
-    rows = [np.asarray(as_numpy(e) if isinstance(e, Tensor) else e, object) for e in entries]
+    entries = [as_numpy(e) if isinstance(e, Tensor) else e for e in entries]
+    rows = [np.asarray(e, object) for e in entries]
     shapes = {row.shape for row in rows if row.size and (row.ndim or not is_empty(row[None])[0])}
     if len(shapes) > 1:
         raise BRCLError(f"The rows of {origin} differ in shape: {sorted(shapes)}. Make them alike.")
@@ -28,7 +29,8 @@ def _stacked(entries: Sequence[Any], origin: str) -> np.ndarray:
     for i, row in enumerate(rows):
         if row.size:
             stacked[i] = row if row.ndim else row.item()
-    return stacked
+    single = {getattr(e, "dtype", None) for e in entries if e is not None} == {np.dtype("float32")}
+    return stacked.astype(np.float32) if single else stacked
 
 
 def _column(name: object, series: pd.Series, origin: str, aside: bool = False) -> Column:

@@ -23,15 +23,16 @@ from brcl.predictors.labels.table import Column, is_empty
 _MOST_COMPARED, _MOST_NUMBERS = 2000, 2**24
 
 
-def fingerprints(data: CSIData, rows: np.ndarray) -> pd.Series:
-    """A hash of each usable sample at ``rows``. The others are named in a warning."""
+def fingerprints(data: CSIData, rows: np.ndarray, warn: bool = True) -> pd.Series:
+    """A hash of each usable sample at ``rows``. With ``warn``, the others are named."""
     hashes, masks = [], []
     for csi in Selection(data.name, [data], rows).batches():
         masks.append(torch.stack(usable(csi)).numpy())
         hashes += [hashlib.blake2b(own.tobytes(), digest_size=12).digest() for own in csi.numpy()]
     finite, live = np.concatenate(masks, 1)
     broken, zero = rows[~finite].tolist(), rows[~live].tolist()
-    warn_unusable(data.name, broken, zero, "their labels are left out")
+    if warn:
+        warn_unusable(data.name, broken, zero, "their labels are left out")
     return pd.Series(hashes, rows, object)[finite & live]
 
 

@@ -12,10 +12,9 @@ from torch import Tensor, nn
 
 from brcl._core.seeding import stream
 
-MAX_STORED = 3500
 FEWEST_STORED = 50
 PATH_DIMS, WAVE_DIMS = 8, 24
-_PATH_NEIGHBOURS, _WAVE_NEIGHBOURS, _ENTRY_NEIGHBOURS = 6, 10, 4
+_PATH_NEIGHBOURS, _WAVE_NEIGHBOURS, _ENTRY_NEIGHBOURS = 8, 10, 4
 _LANDMARKS = 300
 
 
@@ -86,11 +85,12 @@ def _by_waves(found: Tensor) -> Tensor:
     constant = nn.functional.normalize(torch.from_numpy(1 / root).float(), dim=0)[:, None]
     for _ in range(16):
         # Chebyshev's recurrence damps every eigenvalue of the step below 0.8.
-        before = (waves - constant @ (constant.T @ waves)).numpy()
+        before = waves.numpy()
         now = (step @ before + 0.1 * before) / 0.9
         for _ in range(7):
             before, now = now, (step @ now + 0.1 * now) * (2 / 0.9) - before
-        waves = torch.linalg.qr(torch.from_numpy(now) - constant @ (constant.T.numpy() @ now)).Q
+        waves = torch.from_numpy(now)
+        waves = torch.linalg.qr(waves - constant @ (constant.T @ waves)).Q
     values, turn = torch.linalg.eigh(waves.T @ (waves - torch.from_numpy(step @ waves.numpy())))
     values = values[:WAVE_DIMS].clamp_min(0)
     weights = (values + 0.05 * values[-1] + 1e-4).rsqrt()

@@ -1,4 +1,4 @@
-"""The head of every predictor: kernel ridge regression, on values or on one-hot classes.
+"""The head of every member of a stack: kernel ridge regression, on values or on one-hot classes.
 
 It is computed in float64, since its weights are large and cancel.
 """
@@ -51,9 +51,20 @@ class KernelHead(nn.Module):
         x = (features.double() - self.mean) * self.scale
         return matern(distances(x, self.anchors), self.width) @ self.weights + self.offset
 
-    def predict(self, features: Tensor) -> Tensor:
-        """The same, a chunk at a time."""
-        return torch.cat([self(chunk) for chunk in features.split(_CHUNK)])
+    def _whitened(self, values: Tensor, noise: float) -> Tensor:
+        kernel = matern(distances(self.anchors, self.anchors), self.width)
+        kernel.diagonal().add_(noise)
+        return torch.linalg.solve_triangular(torch.linalg.cholesky(kernel), values, upper=False)
+
+    def variance(self, features: Tensor, noise: float) -> Tensor:
+        """Of a Gaussian process with this kernel that has seen the anchors, at amplitude 1."""
+        x = (features.double() - self.mean) * self.scale
+        known = self._whitened(matern(distances(self.anchors, x), self.width), noise)
+        return (1 - known.square().sum(0)).clamp_min(0) + noise
+
+    def amplitude(self, y: Tensor, noise: float) -> float:
+        """The likeliest amplitude of that process, from the labels of the anchors."""
+        return self._whitened(y - self.offset, noise).square().sum().item() / len(y)
 
 
 def standardisation(features: Tensor) -> tuple[Tensor, Tensor]:
@@ -133,7 +144,7 @@ class _Choice(NamedTuple):
     errors: Tensor
 
 
-def loss_of(errors: Tensor, classes: bool) -> Tensor:
+def _loss(errors: Tensor, classes: bool) -> Tensor:
     """The mean distance over ``(..., rows, outputs)``, squared for one-hot classes."""
     return errors.norm(dim=-1).pow(1 + classes).mean(-1)
 
@@ -152,7 +163,7 @@ def _choose(x: Tensor, y: Tensor, groups: np.ndarray, classes: bool) -> _Choice:
         apart = torch.hypot(by_features, gain_weight * by_gain)
         values, vectors = _basis(apart, width * math.hypot(1, gain_weight))
         pairs = zip(_left_out_errors(values, vectors, y, blocks), _PENALTIES, strict=True)
-        return min(_Choice(loss_of(e, classes).item(), width, gain_weight, p, e) for e, p in pairs)
+        return min(_Choice(_loss(e, classes).item(), width, gain_weight, p, e) for e, p in pairs)
 
     choice = min(best(2.0, weight) for weight in _GAIN_WEIGHTS[: None if by_gain.any() else 1])
     for direction in (-1, 1):
@@ -210,11 +221,3 @@ def solve_head(
     weights = whiten @ torch.linalg.solve(moments, sums)
     tensors = {"anchors": anchors, "width": y.new_tensor(width), "weights": weights}
     return KernelHead(mean=mean, scale=scale, offset=offset, **tensors)
-
-
-def fit_head(
-    features: Tensor, y: Tensor, groups: np.ndarray, classes: bool, seed: int
-) -> KernelHead:
-    """Tune a head and solve it. Above ``MAX_ANCHORS`` rows, that many choose the settings."""
-    some = anchor_rows(len(y), seed)
-    return solve_head(features, y, groups, tune_head(features, y, groups, classes, some)[0], some)

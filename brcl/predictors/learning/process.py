@@ -12,7 +12,7 @@ from torch import Tensor
 
 from brcl.predictors.learning.head import group_rows
 
-_STEPS = 24
+_STEPS = 16
 _PRIOR_SPREAD, _BOUND = 1.5, 7.0  # of the logarithm of each setting, around its usual value
 _USUAL_WEIGHT, _USUAL_NOISE = 0.25, 0.01
 

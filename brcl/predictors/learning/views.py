@@ -21,9 +21,10 @@ class Sides:
     """A batch at unit norm in each domain, which is computed when a view first asks for it."""
 
     def __init__(self, parts: Tensor, tx_rows: int) -> None:
-        bounded, factor, _ = split_parts(parts, 1)
-        self.x, self.tx_rows = (bounded * factor[:, None, None, None, None]).float(), tx_rows
-        self.shape = Shape(*parts.shape[1:4])
+        self.parts, self.tx_rows, self.shape = parts, tx_rows, Shape(*parts.shape[1:4])
+        bounded, factor, log_power = split_parts(parts, 1)
+        self.x = (bounded * factor[:, None, None, None, None]).float()
+        self.log_gain = (log_power.clamp_min(-1e4) - math.log(math.prod(self.shape))).float()
 
     def _beams(self, x: Tensor, oversampling: int) -> Tensor:
         x = x.unflatten(3, (self.tx_rows, -1))
@@ -62,6 +63,12 @@ class Sides:
         return power_of(dft(level, 1, inverse=True)).sum(2)
 
 
+def levelled(parts: Tensor) -> Tensor:
+    """Each sample at a mean power of 1 for an entry."""
+    bounded, factor, _ = split_parts(parts, 1)
+    return bounded * (factor * math.sqrt(math.prod(parts.shape[1:4])))[:, None, None, None, None]
+
+
 def _log(power: Tensor) -> Tensor:
     """Down to 30 dB below the mean, so that rounding and deep nulls do not count."""
     return torch.log(power * math.prod(power.shape[1:]) + 1e-3)
@@ -70,6 +77,7 @@ def _log(power: Tensor) -> Tensor:
 # Each view, and the axes that must be longer than 1 for it to show something of its own.
 VIEWS: dict[str, tuple[Callable[[Sides], Tensor], str]] = {
     "entries": (lambda s: s.entries.sqrt(), ""),
+    "log_entries": (lambda s: _log(s.entries), ""),
     "antennas": (lambda s: s.entries.sum(1).sqrt(), "subcarriers antennas"),
     "beams": (lambda s: s.beams.sqrt(), "tx"),
     "log_beams": (lambda s: _log(s.beams), "tx"),

@@ -1,0 +1,129 @@
+"""Whether a sample is like those that a fit saw, and the warning when many are not."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from scipy.special import bdtrc
+from torch import Tensor, nn
+
+from brcl.predictors.learning.charts import nearest
+from brcl.predictors.learning.subset import Subset
+from brcl.predictors.learning.views import Sides, View, fit_views, views_of
+
+_SCALE = "Scale this CSI to the same unit and receiver gain as at the fit, or fit with gain=false."
+# Each way of being unfamiliar, its least limit, and what it means.
+SIGNS = {
+    "pattern": (0.05, "Their pattern is new: they may have another place, set-up or layout."),
+    "level": (0.25, f"Their level is unusual. {_SCALE}"),
+    "antenna": (1.0, "An antenna is much weaker than it was. Check it, or leave it out by select."),
+    "flatness": (0.3, "Their power is spread evenly, as that of noise is. Check for a signal."),
+}
+LEVEL = [*SIGNS].index("level")
+_TENSORS = ("stored", "gains", "usual", "limits")
+_COMPONENTS, _NEIGHBOURS = 24, 3
+_USUAL_SHARE, _MARGIN = 0.995, 1.1
+_DB = 10 / math.log(10)
+
+
+class Familiarity(nn.Module):
+    """Compares a sample with the stored ones, in each way of ``SIGNS``.
+
+    Its pattern is the distance to the nearest ones in two views, and its level is its log gain
+    less theirs. The other two say how far it lies below the usual in an antenna's share of the
+    power, and in how much of the power is gathered in few angles and delays.
+    """
+
+    stored: Tensor
+    gains: Tensor
+    usual: Tensor
+    limits: Tensor
+
+    def __init__(self, views: dict[str, View], **tensors: Tensor) -> None:
+        super().__init__()
+        self.views = nn.ModuleDict(views)
+        for name in _TENSORS:
+            self.register_buffer(name, tensors[name].contiguous())
+
+    def describe(self, sides: Sides) -> tuple[Tensor, Tensor, Tensor]:
+        """The pattern, the log gain, and the logs of each antenna's share and of the focus."""
+        pattern = []
+        for view in self.views.values():
+            assert isinstance(view, View)
+            whole = view.centred(sides)
+            kept = whole @ view.basis
+            pattern += [kept, (whole - kept @ view.basis.T).norm(dim=1, keepdim=True)]
+        shares = torch.cat([sides.entries.mean((1, 2)), sides.entries.mean((1, 3))], 1)
+        focus = sides.angle_delay.square().sum((1, 2))[:, None]
+        levels = torch.cat([shares * math.prod(sides.shape) + 1e-5, focus], 1).log()
+        return torch.cat(pattern, 1), sides.log_gain, levels
+
+    def compare(
+        self, pattern: Tensor, gain: Tensor, levels: Tensor, barred: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """``(N, 4)`` signs from what :meth:`describe` gives, and the nearest stored sample."""
+        distances, found = nearest(pattern, self.stored, min(_NEIGHBOURS, len(self.stored)), barred)
+        lack = (self.usual - levels).clamp_min(0)
+        level = gain - self.gains[found].median(1).values
+        signs = [distances.mean(1), level, lack[:, :-1].amax(1), lack[:, -1]]
+        return torch.stack(signs, 1), found[:, 0]
+
+    def forward(self, sides: Sides) -> tuple[Tensor, Tensor]:
+        """The same with each sign over its limit. A familiar sample has none beyond 1 or -1."""
+        signs, neighbours = self.compare(*self.describe(sides))
+        return signs / self.limits, neighbours
+
+    def shift_db(self, signs: Tensor, neighbours: Tensor) -> float:
+        """A change of level that samples from all over the site share, or else 0.
+
+        That shows a change which is too small to make any one sample unfamiliar.
+        """
+        apart = np.unique(neighbours.numpy(), return_index=True)[1]
+        levels = signs[apart, LEVEL] * (_DB * self.limits[LEVEL].item())
+        most = max(int((levels > 0).sum()), int((levels < 0).sum()))
+        shared = most and bdtrc(most - 1, len(levels), 0.5) < 1e-4 and levels.median().abs() > 3
+        return levels.median().item() if shared else 0.0
+
+
+def fit_familiarity(subset: Subset) -> Familiarity:
+    """The limits lie a little above what nearly all stored samples show among the others."""
+    names = views_of(subset.data.shape)
+    second = [name for name in ("cells", "beams", "delays", "rx_beams") if name in names][:1]
+    views = fit_views(["entries", *second], subset.for_components(), _COMPONENTS)
+    for view in views.values():  # where all samples are alike, any other pattern is far
+        view.scale = view.scale.where(view.scale > 0, 1)
+    found = Familiarity(views, **dict.fromkeys(_TENSORS, torch.empty(0)))
+    pattern, gain, levels = map(torch.cat, zip(*map(found.describe, subset.sides()), strict=True))
+    found.stored, found.gains, found.usual = pattern.half().float(), gain, levels.median(0).values
+    signs = found.compare(pattern, gain, levels, subset.kin[:, None] == subset.kin)[0].abs()
+    usual = signs.quantile(_USUAL_SHARE, 0, interpolation="higher")
+    found.limits = (_MARGIN * usual).maximum(torch.tensor([least for least, _ in SIGNS.values()]))
+    return found
+
+
+def warn_of_unfamiliar(name: str, signs: Tensor, stored: int, shift_db: float) -> None:
+    """Warn if a tenth of the samples are unfamiliar and chance does not explain that.
+
+    Args:
+        name: of the source.
+        signs: of its usable samples, each over its limit.
+        stored: the number of samples from which the limits came. Few give loose ones.
+        shift_db: a change of level that they share. It is reason enough.
+    """
+    worst, sign = signs.abs().max(1)
+    count, by_chance = int((worst > 1).sum()), min(0.5, 0.04 + 2 / stored)
+    many = count >= max(1, 0.1 * len(worst)) and (
+        bdtrc(count - 1, len(worst), by_chance) < 1e-3 or worst.median() > 2
+    )
+    if not (many or shift_db):
+        return
+    cause = LEVEL if not many else int(torch.bincount(sign[worst > 1]).argmax())
+    advice = [*SIGNS.values()][cause][1]
+    if shift_db and cause == LEVEL:
+        advice = f"The level is {shift_db:+.0f} dB from that of like samples in the fit. {_SCALE}"
+    warnings.warn(
+        f"Predictions for {name} may be far off: {count / len(worst):.0%} of its samples "
+        f"({count:,} of {len(worst):,}) are unfamiliar, and assess says which. {advice}",
+        stacklevel=3,
+    )
