@@ -15,7 +15,15 @@ from brcl.runs.representations import write_origins, write_representations
 
 @settings
 class Options(SourceOptions):
-    """The keys of the command. ``out`` is ``NAME_embeddings.npy`` by default."""
+    """The keys of the command.
+
+    Attributes:
+        run: the folder of a pretraining run, or a shipped encoder: ``bundled`` or
+            ``bundled/any_array``.
+        out: the ``.npy`` file to write, with a row for each sample. None is
+            ``NAME_embeddings.npy``.
+        device: where to compute: ``auto``, ``cpu``, ``cuda`` or ``cuda:1``.
+    """
 
     run: Text = DEMO
     out: Text | None = None

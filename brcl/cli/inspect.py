@@ -16,7 +16,11 @@ from brcl.plots import plot_survey, save_figure
 
 @settings
 class Options(SourceOptions):
-    """The keys of the command. ``out`` is the picture, by default ``NAME_inspect.png``."""
+    """The keys of the command.
+
+    Attributes:
+        out: the PNG file for the picture of the source. None is ``NAME_inspect.png``.
+    """
 
     out: Text | None = None
 
@@ -43,4 +47,4 @@ def execute(config: dict[str, Any]) -> None:
     found, out = survey(data), Path(options.out or f"{data.name}_inspect.png").expanduser()
     print(found)
     save_figure(plot_survey(found), out)
-    print(f"The power by angle and delay is in {out}")
+    print(f"The magnitudes, the delay profile and the beam profile are drawn in {out}")

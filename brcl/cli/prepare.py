@@ -11,7 +11,12 @@ from brcl.data.preparing import prepare_source
 
 @settings
 class Options:
-    """The keys of the command."""
+    """The keys of the command.
+
+    Attributes:
+        data: the sources to prepare, and how they are read and split.
+        device: where to compute the gain statistics: ``auto``, ``cpu``, ``cuda`` or ``cuda:1``.
+    """
 
     data: DataConfig = DataConfig()
     device: str = "auto"

@@ -12,6 +12,8 @@ from tqdm import tqdm
 from brcl._core.csi import split_power, unit_norm
 from brcl._core.errors import BRCLError, list_indices
 from brcl.data.base import CSIData
+from brcl.data.findings import Finding, find_faults
+from brcl.data.findings.receiver import digests, repeats
 from brcl.data.readers.array_files import list_arrays
 
 _SHOWN_FILES, _SHOWN_KEYS, _EXAMPLES = 3, 40, 3
@@ -50,12 +52,17 @@ class Survey:
         gain_db: each sample's mean power for an entry; NaN if it is bad, -inf if it is zero.
         mean_power: the mean :func:`angle_delay_power` of the usable samples.
         examples: that of a few single samples, by row.
+        entry_power: the mean power of each entry, ``(subcarriers, rx, tx)``, with every sample
+            scaled to a mean of 1. NaN counts as zero.
+        findings: the faults that were found.
     """
 
     data: CSIData
     gain_db: np.ndarray
     mean_power: np.ndarray
     examples: dict[int, np.ndarray]
+    entry_power: np.ndarray
+    findings: list[Finding]
 
     def __str__(self) -> str:
         lines = [f"{self.data.name}: {len(self.data):,} samples of {self.data.shape}"]
@@ -74,23 +81,31 @@ class Survey:
             lines.append(
                 f"{fault}: {len(rows):,}" + (f" (samples {list_indices(rows)})" if rows else "")
             )
+        lines.append(f"findings: {len(self.findings) or 'none'}")
+        lines += (f"- {finding}" for finding in self.findings)
         return "\n".join(lines)
 
 
 def survey(data: CSIData) -> Survey:
     """Read all of ``data``, a batch at a time."""
-    gains, total = [], torch.zeros(data.shape.num_subcarriers, data.shape.num_tx)
+    log_powers, hashes = np.empty(len(data), np.float32), np.empty(len(data), np.uint64)
+    total, entries = torch.zeros(data.shape[::2]), torch.zeros(data.shape)
+    done = 0
     with tqdm(desc=data.name, total=len(data), leave=False, disable=None) as progress:
         for csi in data.batches():
             log_power = split_power(csi, 1)[2].nan_to_num(math.nan, math.nan, -math.inf)
-            gains.append(log_power.numpy())
+            own, done = slice(done, done + len(csi)), done + len(csi)
+            log_powers[own], hashes[own] = log_power.numpy(), digests(csi.numpy())
+            entries += unit_norm(csi.where(csi.isfinite(), 0), 1)[0].abs().square().sum(0)
             if (usable := log_power.isfinite()).any():
                 total += angle_delay_power(csi[usable]).sum(0)
             progress.update(len(csi))
-    gain_db = (np.concatenate(gains) - math.log(math.prod(data.shape))) * (10 / math.log(10))
+    gain_db = (log_powers - math.log(math.prod(data.shape))) * (10 / math.log(10))
     rows = np.flatnonzero(np.isfinite(gain_db))
     shown = (
         np.unique(rows[np.linspace(0, len(rows) - 1, _EXAMPLES).astype(int)]) if len(rows) else []
     )
     examples = {int(row): angle_delay_power(data[[row]])[0].numpy() for row in shown}
-    return Survey(data, gain_db, (total / max(1, len(rows))).numpy(), examples)
+    mean_power, entry_power = total / max(1, len(rows)), entries / entries.mean().clamp_min(1e-30)
+    findings = find_faults(data, repeats(hashes[rows], rows))
+    return Survey(data, gain_db, mean_power.numpy(), examples, entry_power.numpy(), findings)

@@ -8,7 +8,7 @@ from brcl.data.base import CSIData
 from brcl.data.findings.subset import FEWEST, Finding
 from brcl.data.select import AXES, as_ranges, joined, numbers_of
 
-_NEARLY_ALL = 0.9
+_NEARLY_ALL, _NOW_AND_THEN = 0.9, 0.05
 _WEAK_DB = 25
 _OUTWEIGHING_DB = (13, 20, 20)  # antennas differ more than the tones of one band do
 _MEANINGS = {
@@ -40,11 +40,8 @@ def _idle(csi: np.ndarray) -> dict[str, np.ndarray]:
     """For each way in which an entry can stand still: which do, ``(subcarriers, rx, tx)``."""
     missing, dead = (~np.isfinite(csi)).mean(0) > 0.5, (csi == 0).all(0)
     constant = np.zeros_like(dead)
-    for row in np.linspace(0, len(csi) - 1, 3).astype(int):
-        same = csi == csi[row]
-        other = ~(same | missing).all((1, 2, 3))  # copies of that sample prove nothing
-        if other.sum() >= FEWEST:
-            constant |= same[other].mean(0) >= _NEARLY_ALL
+    for row in (0, len(csi) // 2, -1) if len(csi) >= FEWEST else ():
+        constant |= (csi == csi[row]).mean(0) >= _NEARLY_ALL
     return {"missing": missing, "dead": dead, "constant": constant & ~dead}
 
 
@@ -101,7 +98,7 @@ def _leaving_out(data: CSIData, bad: list[np.ndarray]) -> str:
 
 
 def entry_findings(data: CSIData, csi: np.ndarray) -> tuple[list[Finding], np.ndarray]:
-    """The findings in ``csi``, some samples of ``data``; and those samples without the faults."""
+    """The findings in some distinct samples of ``data``, and those samples less the faults."""
     if not len(csi):
         return [], csi
     power = np.nan_to_num(np.square(np.abs(csi), dtype=np.float64), posinf=0, copy=False)
@@ -115,4 +112,15 @@ def entry_findings(data: CSIData, csi: np.ndarray) -> tuple[list[Finding], np.nd
         text += f" Leave out what carries no channel with {_leaving_out(data, bad)}."
         findings.append(Finding(kind, text, spoils=True))
     sound = csi[(slice(None), *np.ix_(*good))]
-    return findings, sound[np.isfinite(sound).all((1, 2, 3)) & sound.any((1, 2, 3))]
+    sound = sound[np.isfinite(sound).all((1, 2, 3)) & sound.any((1, 2, 3))]
+    for axis in (1, 2) if len(sound) >= FEWEST else ():
+        silent = (~sound.any(tuple(other + 1 for other in _others(axis)))).mean(0)
+        if len(places := np.flatnonzero(good[axis])[silent >= _NOW_AND_THEN]):
+            bad[axis][places] = True
+            text = (
+                f"{_named(axis, np.take(numbers[axis], places))} zero in up to {silent.max():.0%} "
+                "of the samples, as when packets have different numbers of streams. Keep what all "
+                f"samples have with {_leaving_out(data, bad)}."
+            )
+            findings.append(Finding("intermittent", text, spoils=True))
+    return findings, sound

@@ -36,7 +36,7 @@ class _Feature:
             values = features.get(self.name)
             if values is not None and values.shape == self.stored_shape:
                 block[i] = _as_csi(values) if self.name == _CSI else values
-            elif values is None and self.dtype.kind == "f":  # a sample that has no label
+            elif values is None and self.dtype.kind == "f":  # a sample with no label
                 block[i] = np.nan
             else:
                 fault = f"has no {self.name} of the shape {self.stored_shape}, as the first has"

@@ -19,6 +19,7 @@ import scipy.sparse
 from brcl.data.readers.stored import EMPTY, Contents, held, join_key, on_the_way
 
 _EMPTY_KINDS = {"MatlabCanonicalEmpty", "EmptyMatStruct", "NoneType"}
+_HANDLE = 0xDD000000  # begins what stands in for an object whose data the file has lost
 
 
 @contextmanager
@@ -118,6 +119,8 @@ def add_value(
     elif type(item) is not np.ndarray:
         named = "sparse" if scipy.sparse.issparse(item) else getattr(item, "classname", None)
         contents.unreadable[key] = undecoded(named or "object")
+    elif item.dtype == np.uint32 and item.size >= 6 and item.flat[0] == _HANDLE:
+        contents.unreadable[key] = undecoded("object")
     elif item.dtype.names and item.size == 1:
         add_value(contents, item.ravel()[0], key, wanted)
     elif item.dtype.names or item.dtype == object:
