@@ -23,7 +23,8 @@ class SourceOptions:
         key: the array to read in a file that holds several, such as ``H``, or two arrays that
             hold its parts, such as ``real,imag``.
         layout: the names of the array's axes in order, such as ``sample,rx,tx,subcarrier``.
-            ``brcl inspect`` suggests one.
+            A real array also needs ``complex``, ``amplitude`` or the like, for what its numbers
+            are. ``brcl inspect`` suggests layouts.
         stations: only these base stations of a scenario, counted from 0, such as ``[0,2]``.
         grids: only these sets of users of a scenario, by their ``id`` in ``params.json``.
         repair: mend the known faults of a scenario that was converted from Sionna RT or AODT.

@@ -81,19 +81,22 @@ class DataConfig:
     """Sources, the system, and how they are split.
 
     Attributes:
-        train: sources for pretraining and for the heads: paths, names, arrays or :class:`Source`.
-        test: unseen sources. None is San Francisco when training on other bundled cities, and
-            otherwise no source, so that ``test_fraction`` of the training samples is held out.
+        train: the CSI to learn from, as a list of files, folders, scenario names or
+            :class:`Source`, such as ``[h.mat]``. By default, the three bundled training cities.
+        test: the sources to test on, which training never sees. None is San Francisco when
+            training on other bundled cities. Otherwise it is no source, and ``test_fraction`` of
+            the training samples is held out.
         key: the array to read in files that hold several, such as ``H`` or ``real,imag``. A
             source may set its own.
         layout: the names of the axes of array files, in order, such as
             ``sample,rx,tx,subcarrier``. A source may set its own.
-        system: arrays and subcarriers of path data.
+        system: the antennas and subcarriers for which ray-traced paths become CSI.
         max_train, max_test: draw at most this many samples from all sources together.
         validation_fraction: share of the training samples kept out of training.
-        test_fraction: share held out when there is no test source.
-        cache: ``exact`` or ``compressed`` stores descriptors in place of computing them each step.
-        cache_terms: DCT terms of the compressed cache.
+        test_fraction: share of the samples held out for the test when there is no test source.
+        cache: ``exact`` or ``compressed`` keeps each sample's Gram matrices on disk, in place of
+            computing them at each training step.
+        cache_terms: how many DCT terms over frequency the compressed cache keeps.
         download: fetch DeepMIMO scenarios that are named but not on disk.
         store_dir: where prepared data goes. None is ``$BRCL_HOME``, or ``brcl`` in the
             system's cache folder.

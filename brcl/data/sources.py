@@ -148,10 +148,11 @@ def open_csi(
     Args:
         source: ``bundled/CITY``, a DeepMIMO folder or scenario name, a prepared store, an array
             file, a folder or glob of array files, or an array or tensor in memory.
-        key: the array to take from a file with several, or ``"REAL,IMAG"`` for two parts.
+        key: the array to take from a file with several, or two that hold its parts: ``"re,im"``.
         layout: the names of an array's axes in order, such as ``"sample,rx,tx,subcarrier"``.
-            An axis that holds the real and the imaginary part is named ``complex``. A name may
-            repeat, a number picks one index, and ``tx:32*subcarrier`` splits an axis.
+            A name may repeat, a number picks one index, and ``tx:32*subcarrier`` splits an axis.
+            For real arrays it also says what the numbers are: ``complex`` (real, then imaginary
+            part), ``imag/real``, ``amplitude``, ``db``, ``amplitude/phase`` or ``db/degrees``.
         system: arrays and subcarriers for path data; by default the paper's.
         download: fetch a named DeepMIMO scenario that is not on disk.
         stations: only these base stations of a scenario, counted from 0.

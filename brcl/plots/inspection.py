@@ -48,7 +48,8 @@ def _draw_level(ax: Axes, gain_db: np.ndarray) -> None:
     rows = np.arange(0, len(gain_db), -(-len(gain_db) // _MOST_POINTS))
     ax.plot(rows, gain_db[rows], ".", markersize=2)
     ax.set(title="Level of each sample", xlabel="Sample", ylabel="Mean power of an entry (dB)")
-    middle, half = np.mean(ax.get_ylim()), max(3, np.ptp(ax.get_ylim()) / 2)
+    low, high = ax.get_ylim()
+    middle, half = (low + high) / 2, max(3, (high - low) / 2)
     ax.set_ylim(middle - half, middle + half)
 
 

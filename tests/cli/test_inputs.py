@@ -171,3 +171,21 @@ def test_the_picture_puts_a_path_at_its_angle_and_delay_and_shows_a_swap():
     )
     assert right[3, 8 + 4] == pytest.approx(1, abs=1e-5)
     assert swapped[12, 8 - 3] == pytest.approx(1, abs=1e-5)
+
+
+def test_the_select_that_inspect_shows_trains_and_is_remembered(command):
+    h = channels(60, 8, 2, 8)
+    h[:, [0, 4, 5, 6]], h[..., 7] = 900 - 40j, 0
+    own_file(csi=h)
+    shown = command("inspect", "source=h.npy", "layout=tx,rx,subcarrier,sample").out
+    assert "Subcarriers 0, 4 to 6 are constant" in shown and "tx antenna 7 is zero" in shown
+    select = shown.split('select="')[1].partition('"')[0]
+    train = ["pretrain", "data.train=[h.npy]", *OWN, "out=run"]
+    assert not command(*train, f"data.select={select}").error
+    assert "data.select" in command(*train, "data.select=tx!=7").error
+    own_file("later.npy", later := channels(5, 8, 2, 8, seed=1))
+    assert not command("embed", "run=run", "source=later.npy", "out=u.npy").error
+    want = open_run("run").encoder()(torch.from_numpy(later[:, [1, 2, 3, 7]][..., :7]))
+    torch.testing.assert_close(torch.from_numpy(np.load("u.npy")), want, rtol=1e-4, atol=1e-5)
+    listed = config_of(command, "pretrain", "data.train=[{path:h.npy,select:[tx!=0,2:4]}]")
+    assert brcl.data.Source(**OmegaConf.to_container(listed.data.train[0])).select == "tx!=0,2:4"

@@ -111,7 +111,7 @@ def entry_findings(data: CSIData, csi: np.ndarray) -> tuple[list[Finding], np.nd
             text += f" That is {share:.0%} of the power."
         text += f" Leave out what carries no channel with {_leaving_out(data, bad)}."
         findings.append(Finding(kind, text, spoils=True))
-    sound = csi[(slice(None), *np.ix_(*good))]
+    sound = csi[:, _within(good)].reshape(len(csi), *map(np.count_nonzero, good))
     sound = sound[np.isfinite(sound).all((1, 2, 3)) & sound.any((1, 2, 3))]
     for axis in (1, 2) if len(sound) >= FEWEST else ():
         silent = (~sound.any(tuple(other + 1 for other in _others(axis)))).mean(0)

@@ -10,6 +10,9 @@ import numpy as np
 from brcl.data.readers.matlab_hdf5 import MatlabFile, streamed
 from brcl.data.readers.stored import Contents, held, join_key, on_the_way
 
+# A compressed chunk often spans several batches of samples, and would be unpacked for each.
+_CHUNK_CACHE = {"rdcc_nbytes": 2**27, "rdcc_nslots": 10_007}
+
 
 def _other_files(item: h5py.Dataset, path: Path) -> set[Path]:
     """The files besides ``path`` that hold entries of ``item``."""
@@ -24,7 +27,7 @@ def read_hdf5(path: Path, wanted: Sequence[str]) -> Contents:
     """Its datasets, under ``group/name``. The file stays open for as long as they are held."""
     with path.open("rb") as raw:
         from_matlab = raw.read(6) == b"MATLAB"
-    file, contents = h5py.File(path, "r"), Contents()
+    file, contents = h5py.File(path, "r", **_CHUNK_CACHE), Contents()
     matlab = MatlabFile(file, wanted)
     if from_matlab:
         matlab.walk(contents, file, "")
@@ -55,7 +58,7 @@ def read_hdf5(path: Path, wanted: Sequence[str]) -> Contents:
             matlab.walk(contents, item, key)
         elif h5py.check_string_dtype(item.dtype):
             if key in wanted:
-                contents.add(key, held(np.asarray(item.asstr()[()]).astype(str)))
+                contents.add(key, held(np.asarray(item.asstr("utf-8", "replace")[()]).astype(str)))
         elif "but not a netCDF variable" not in str(item.attrs.get("NAME")):
             contents.add(key, streamed(item, flip=False), linked or again)
             contents.linked |= _other_files(item, path)

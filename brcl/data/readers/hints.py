@@ -81,8 +81,8 @@ def _halved(names: list[str], axis: int, values: np.ndarray) -> dict[str, str]:
     if x.shape[-1] >= 8 and _roughness(*halves) < min(0.5, _roughness(*turns) / 0.9):
         readings.reverse()
     found = {}
-    for pattern, words, parts in readings:
-        pair = likely_pair(*parts)
+    for pattern, words, (first, second) in readings:
+        pair = likely_pair(first, second)
         layout = ",".join([*names[:axis], pattern.format(pair), *names[axis + 1 :]])
         found[layout] = f"{_MEANINGS.get(pair, 'magnitudes and phases')} {words}"
     return found
@@ -122,7 +122,10 @@ def hint(
     )
     if parts[0].is_complex or len(parts) == 2:
         names = _axes(shape, typed, matlab, one_sample)
-        if len(parts) == 2 and (pair := likely_pair(*map(_peek, parts), keys)) != PARTS:
+        if (
+            len(parts) == 2
+            and (pair := likely_pair(_peek(parts[0]), _peek(parts[1]), keys)) != PARTS
+        ):
             names.append(pair)
         return f'{rules} For example, layout="{",".join(names)}".'
     readings = _real_readings(parts[0], typed, matlab, one_sample)

@@ -72,10 +72,12 @@ def _text(file: _File, key: str) -> np.ndarray:
     with _LOCK:
         variable = file.dataset[key]
         variable.set_auto_maskandscale(False)
-        values = np.asarray(variable[...])
-    if values.dtype == "S1":
-        return _library().chartostring(np.atleast_1d(values))
-    return values.astype(str)
+        variable.set_auto_chartostring(False)
+        values, encoding = np.asarray(variable[...]), getattr(variable, "_Encoding", "utf-8")
+    if values.dtype != "S1":
+        return values.astype(str)
+    letters = np.ascontiguousarray(values)  # the library's own joining takes ASCII alone
+    return np.char.decode(letters.view(f"S{letters.shape[-1]}"), encoding, "replace")[..., 0]
 
 
 def _variables(group: Any, parent: str = "") -> Iterator[tuple[str, Any]]:

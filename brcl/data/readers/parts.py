@@ -43,10 +43,10 @@ class Form(NamedTuple):
             ordered = parts if self.names == CARTESIAN else parts[..., ::-1]
             csi = np.ascontiguousarray(ordered, np.float32).view(np.complex64)[..., 0]
         else:
-            csi = np.ones(())
+            csi = np.ones((), np.float32)
             with np.errstate(all="ignore"):  # what overflows is reported as infinite
                 for name, part in zip(self.names, np.moveaxis(parts, -1, 0), strict=True):
-                    x = part.astype(np.float64)
+                    x = part.astype(np.result_type(part, np.float32), copy=False)
                     angular = name in _RADIANS
                     csi = csi * (
                         np.exp(1j * _RADIANS[name] * x) if angular else _MAGNITUDES[name](x)

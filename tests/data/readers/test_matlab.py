@@ -111,7 +111,7 @@ def test_a_string_whose_text_is_lost_hides_nothing_and_gives_no_numbers(tmp_path
         file["note"].attrs.update(MATLAB_class=np.bytes_("string"), MATLAB_object_decode=3)
     for path in (old, new):
         assert np.array_equal(open_csi(path, layout=LAYOUT)[:], H)
-        with pytest.raises(BRCLError, match="note cannot be read: it is a MATLAB (string|object)"):
+        with pytest.raises(BRCLError, match=r"note cannot be read: it is a MATLAB (string|object)"):
             read_labels(H, path, labels_key="note")
 
 
