@@ -2,6 +2,7 @@
 
 import logging
 import os
+import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,7 +24,7 @@ from brcl.data.readers.download import (
 )
 from brcl.data.readers.file_data import FileData
 from brcl.data.readers.file_sets import folder_files, glob_files, is_glob
-from brcl.data.readers.layout import Names
+from brcl.data.readers.layout import Names, split_names
 from brcl.data.readers.scenarios import folder_scenario, holds_arrays
 from brcl.data.select import joined, selected
 from brcl.data.stores.store import MANIFEST, open_store
@@ -172,4 +173,11 @@ def open_csi(
         )
     own = as_source(source, key=key, layout=layout, select=select)
     own = as_source(own, stations=stations, grids=grids, repair=repair)
-    return open_located(replace(own, path=locate(own.path, download)), system)
+    data = open_located(replace(own, path=locate(own.path, download)), system)
+    if "amplitude" in split_names(own.layout) and data[:1].imag.nan_to_num().any():
+        warnings.warn(
+            f"{data.name} keeps its phases: a layout is for arrays and their files, and not for "
+            "scenarios, stores or data that is open already.",
+            stacklevel=2,
+        )
+    return data

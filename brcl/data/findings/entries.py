@@ -15,7 +15,7 @@ _MEANINGS = {
     "missing": "NaN or infinite in most samples, and a sample with one such entry is unusable",
     "dead": "zero throughout, as padding, null tones and unused radio chains are",
     "constant": "constant from sample to sample, so no channel is measured there",
-    "outweighing": "far stronger than the rest, as null tones are that a chip fills with numbers",
+    "outweighing": "far stronger than the rest, as when a chip fills unused ones with numbers",
     "weak": f"over {_WEAK_DB} dB weaker than the rest, so probably only noise",
 }
 
@@ -110,6 +110,8 @@ def entry_findings(data: CSIData, csi: np.ndarray) -> tuple[list[Finding], np.nd
         if (share := shares.take(places, axis).sum()) >= 0.01:
             text += f" That is {share:.0%} of the power."
         text += f" Leave out what carries no channel with {_leaving_out(data, bad)}."
+        if kind == "outweighing" and not axis:
+            text += " But if this axis holds delays, take its FFT instead."
         findings.append(Finding(kind, text, spoils=True))
     sound = csi[:, _within(good)].reshape(len(csi), *map(np.count_nonzero, good))
     sound = sound[np.isfinite(sound).all((1, 2, 3)) & sound.any((1, 2, 3))]

@@ -59,7 +59,8 @@ def list_arrays(path: Path, wanted: Sequence[str] = ()) -> Contents:
         remedy = foreign_advice(path.name) or (
             "Save the CSI as one. For a DeepMIMO scenario or a prepared store, name its folder."
         )
-        raise BRCLError(f"{path} is not an array file ({', '.join(READERS)}). {remedy}")
+        kind = "a zip archive" if suffix == ".zip" else f"not an array file ({', '.join(READERS)})"
+        raise BRCLError(f"{path} is {kind}. {remedy}")
     with reading(path):
         contents = READERS[suffix](path, wanted)
         found = all(key in contents or key in contents.unreadable for key in wanted)
@@ -78,7 +79,9 @@ def candidates(contents: Contents, layout: Layout) -> list[str]:
         keys = [key for key in fitting if first[key].is_complex] or keys
     keys = [key for key in keys if first[key].is_complex != real] or keys
     keys = [key for key in keys if key not in contents.nested] or keys
-    return [key for key in keys if key in fitting] or keys
+    keys = [key for key in keys if key in fitting] or keys
+    vectors = [key for key in keys if max(first[key].shape) == math.prod(first[key].shape)]
+    return [key for key in keys if first[key].is_complex or key not in vectors] or keys
 
 
 def check_keys(path: object, contents: Contents, keys: Sequence[str], chosen: bool) -> None:

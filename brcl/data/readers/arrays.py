@@ -52,6 +52,8 @@ def name_axes(
     shape, two_keys = parts[0].shape, len(parts) == 2
     if 0 in shape:
         raise BRCLError(f"{where} holds an empty array, of shape {shape}. Save it again with data.")
+    if not shape:
+        raise BRCLError(f"{where} is a single number. CSI is an array with an axis of samples.")
     problem = f"{where} has the shape {shape}, and axis order is never guessed"
     try:
         if layout:

@@ -21,6 +21,7 @@ from brcl.data.readers.array_files import (
     warn_of_paths,
 )
 from brcl.data.readers.arrays import ArrayData, name_axes, warn_of_form
+from brcl.data.readers.hints import OFFERS
 from brcl.data.readers.layout import SAMPLE, Layout, Names, Term, split_names
 from brcl.data.readers.parts import Form
 from brcl.data.readers.rows import Rows
@@ -183,9 +184,9 @@ class FileData(ArrayData):
             if len(names) == 1 or not how[1]:
                 raise
             usual = re.sub(r"\d.*(?=\.)", "*", names[len(names) // 2])
-            problem, *offers = str(error).split("\n")
+            problem, *offers = str(error).partition(OFFERS)
             remedy = f"To leave a file out, name a glob such as {root / usual}."
-            raise BRCLError(("\n" if offers else " ").join([problem, *offers, remedy])) from error
+            raise BRCLError(f"{problem} {remedy}{''.join(offers)}") from error
         read = partial(_gather, self.starts, first.shape, _OpenFile(root, names, how, first).read)
         super().__init__(name, int(self.starts[-1]), first.shape, read, tx_rows)
         self.fetch(np.zeros(1, np.int64))  # a file that was cut short is refused now

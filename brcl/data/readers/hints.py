@@ -13,6 +13,8 @@ from brcl.data.readers.parts import likely_pair, magnitude_name, part_names
 from brcl.data.readers.stored import StoredArray
 from brcl.data.system import LIMITS, check_limits
 
+OFFERS = " These layouts fit, the likeliest first:"
+
 _SIONNA = ["sample", "sample", "rx", "sample", "tx", "0", "subcarrier"]
 _PEEKED_ENTRIES = 2**16
 _MEANINGS = {
@@ -40,8 +42,8 @@ def _axes(shape: Sequence[int], typed: str, matlab: bool, one_sample: bool) -> l
         return _SIONNA[one_sample:]
     names, inner = [SAMPLE] * len(shape), list(range(len(shape)))
     if shape and not one_sample:
-        many = 256 if matlab else LIMITS.num_subcarriers
-        inner.pop(-1 if shape[-1] == max(shape) and (shape[-1] > many or shape[0] < 3) else 0)
+        usual = shape[-1] <= 256 and shape[0] > 4 if matlab else shape[-1] <= LIMITS.num_subcarriers
+        inner.pop(0 if usual or shape[-1] < max(shape) else -1)  # MATLAB's samples often come last
     inner = sorted(inner[-3:], key=lambda axis: shape[axis])
     narrow = len(inner) == 1 and shape[inner[0]] <= 32 and shape[inner[0]] != 30  # 30: Intel 5300
     for axis, name in zip(inner[::-1], ["subcarrier", "tx", "rx"][narrow:], strict=False):
@@ -132,5 +134,5 @@ def hint(
     offers = [f'\n  layout="{x}" for {words}' for x, words in readings.items() if _fits(x, shape)]
     return (
         f"{rules} Also say what the numbers are: complex (real, then imaginary part), imag/real, "
-        f"amplitude, db, amplitude/phase or db/degrees. The likeliest come first:{''.join(offers)}"
+        f"amplitude, db, amplitude/phase or db/degrees.{OFFERS}{''.join(offers)}"
     )

@@ -116,10 +116,10 @@ def test_too_little_memory_is_not_called_damage(tmp_path, monkeypatch, error, ki
     def fail(*_, **__):
         raise error
 
-    list_arrays(path := save(tmp_path, kind, H=H))
+    list_arrays(path := save(tmp_path, kind, H=abs(H)))
     monkeypatch.setattr(loader, fail)
     with pytest.raises(BRCLError, match="too little free memory") as caught:
-        open_csi(path, layout=LAYOUT)
+        open_csi(path, layout=f"{LAYOUT},amplitude")
     assert "damaged" not in str(caught.value)
 
 

@@ -58,6 +58,14 @@ def test_one_part_alone(tmp_path):
     assert by_hand.tolist() == pytest.approx([0, 0.1, 100])
 
 
+def test_amplitudes_are_chosen_beside_a_vector_of_labels(tmp_path):
+    path = save(tmp_path, "mat", amp=abs(H).reshape(20, 90), label=np.arange(20))
+    data = open_csi(path, layout="sample,subcarrier*tx:3,amplitude")
+    assert np.array_equal(data[:], abs(H))
+    with pytest.warns(UserWarning, match="keeps its phases"):
+        open_csi(open_csi(H), layout="amplitude")
+
+
 @pytest.mark.parametrize(
     ("array", "layout", "cause"),
     [
