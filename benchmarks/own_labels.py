@@ -24,7 +24,9 @@ from timing import peak_private_bytes, private_bytes
 
 import brcl
 from brcl.data import open_csi
+from brcl.models import Encoder
 from brcl.predictors import Predictor
+from brcl.predictors.own_encoder import default_budget, pretrain_on
 
 DRAWS = 3
 _OWN_ROWS = ["predictor", "encoder", "no_encoder", "no_unlabelled"]
@@ -40,6 +42,12 @@ def fitted(data: LabelSet, draw: int, alone: bool = False, **settings: Any) -> P
     return brcl.fit(csi, labels, groups=groups, kind=data.kind, seed=draw, **settings)
 
 
+def pretrained(data: LabelSet) -> Encoder:
+    """That of the default fit to the first draw. It reads no label, so the draws share it."""
+    csi = open_csi(data.csi)
+    return pretrain_on(csi, data.draw(0), None, default_budget(csi), 0)[0]
+
+
 def errors_of(predicted: Any, data: LabelSet) -> np.ndarray:
     """Distances, or 100 for a wrong class and 0 for a right one."""
     found, truth = (np.asarray(v).reshape(len(v), -1) for v in (predicted, data.test_labels))
@@ -48,9 +56,10 @@ def errors_of(predicted: Any, data: LabelSet) -> np.ndarray:
     return np.linalg.norm(found - truth, axis=1)
 
 
-def score(data: LabelSet, draw: int, features: str) -> dict[str, float]:
+def score(data: LabelSet, draw: int, encoder: Encoder | None) -> dict[str, float]:
     """The held-out error of the predictor and of each control, and how true its claims are."""
-    predictor, classes = fitted(data, draw, features=features), data.kind == "classification"
+    predictor = fitted(data, draw, features="all" if encoder else "formulas", encoder=encoder)
+    classes = data.kind == "classification"
     errors, sure = errors_of(predictor(data.test_csi), data), predictor.assess(data.test_csi)
     claimed = 100 - 100 * predictor.report.accuracy if classes else predictor.report.mean_error
     found = {"predictor": errors.mean(), "unfamiliar": 1 - sure.familiar.mean()}
@@ -62,14 +71,14 @@ def score(data: LabelSet, draw: int, features: str) -> dict[str, float]:
     else:
         found["within radius"] = (errors <= sure.radius).mean()
     known = data.labels[data.draw(draw)]
-    for name in claimed.index.difference(_OWN_ROWS) if features == "all" else ():
+    for name in claimed.index.difference(_OWN_ROWS) if encoder else ():
         if name in ("mean", "majority"):
             guess = [np.bincount(known).argmax() if classes else known.mean(0)] * len(errors)
         else:
             guess = fitted(data, draw, True, encoder=name)(data.test_csi)
         found[f"control {name}"] = errors_of(guess, data).mean()
-    if features == "all":
-        alone = fitted(data, draw, True, encoder=predictor)
+    if encoder:
+        alone = fitted(data, draw, True, encoder=encoder)
         found["encoder alone"] = errors_of(alone(data.test_csi), data).mean()
     return found
 
@@ -82,7 +91,8 @@ def table(folder: str, out: str, features: str = "", *sets: str) -> None:
         for kind in [features] if features else ["all", "formulas"]:
             have = done[(done.set == name) & (done.features == kind)].draw.tolist()
             for draw in (draw for draw in range(DRAWS) if draw not in have):
-                rows = [(name, kind, draw, *pair) for pair in score(data, draw, kind).items()]
+                found = score(data, draw, pretrained(data) if kind == "all" else None)
+                rows = [(name, kind, draw, *pair) for pair in found.items()]
                 done = pd.DataFrame([*done.itertuples(index=False), *rows], columns=columns)
                 done.to_csv(out, index=False, float_format="%.4g")
     figures = done.groupby(["features", "figure", "set"], sort=False).value

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from matplotlib.collections import LineCollection
+from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.figure import Figure
 
 from brcl.plots.style import panels, style_of
@@ -72,6 +72,39 @@ def plot_predictions(
     spread.ecdf(errors, color=colour)
     spread.set(xlabel="Error, in the labels' unit", ylabel="Share of samples", xlim=(0, None))
     figure.suptitle("Samples that the head was not fitted on")
+    return figure
+
+
+def plot_radii(
+    true: np.ndarray,
+    predicted: np.ndarray,
+    radius: np.ndarray,
+    site: np.ndarray | None = None,
+    names: Sequence[str] = "xy",
+) -> Figure:
+    """A map of predicted positions, each in a disc of its radius and joined to its true one.
+
+    Args:
+        true, predicted: ``(N, 2)``. Further columns are not drawn.
+        radius: ``(N,)``, from :meth:`brcl.predictors.Predictor.assess`.
+        site: further positions, drawn in grey to show the area.
+        names: of the two axes, with their unit.
+    """
+    ends = np.stack([np.asarray(true)[:, :2], np.asarray(predicted)[:, :2]], 1)
+    figure, (ax,) = panels(1, 1, (7.0, 6.0))
+    colour, across = style_of("brcl")["color"], 2 * np.asarray(radius)
+    if site is not None:
+        ax.scatter(*np.asarray(site).T[:2], s=5, color="#D9D9D9", linewidths=0, label="The site")
+    discs = {"units": "xy", "offsets": ends[:, 1], "offset_transform": ax.transData}
+    ax.add_collection(EllipseCollection(across, across, 0, color=colour, alpha=0.15, **discs))  # type: ignore[arg-type]
+    ax.add_collection(LineCollection(list(ends), color="#555555", linewidth=0.7))
+    ax.scatter(*ends[:, 0].T, s=16, color="#0072B2", label="True", zorder=3)
+    ax.scatter(*ends[:, 1].T, s=20, color=colour, marker="x", label="Predicted", zorder=3)
+    ax.scatter([], [], s=160, color=colour, alpha=0.15, label="Radius that holds 9 in 10")
+    ax.set(xlabel=_literal(names[0]), ylabel=_literal(names[1]))
+    ax.set_aspect("equal", "datalim")
+    ax.grid(False)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 

@@ -17,7 +17,7 @@ Blocks = dict[str, Tensor]
 
 GAIN, ENCODER, JOINT = "log_gain", "encoder", "joint"
 CHART_KINDS = ("paths", "waves")
-_CHART_COMPONENTS, _CHART_GAIN = 32, 0.3
+_CHART_COMPONENTS, _CHART_GAIN = 32, 0.2
 
 
 class Features(nn.Module):

@@ -78,9 +78,11 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(cls, plain: Sequence[str], features: Features) -> "Plan":
-        """Each view alone, all views, those with charts, and the encoder alone and with all."""
+        """Each view and all views, with charts and without; the encoder, alone and with all."""
         views = [*features.views]
         processes = {name: [name] for name in views} | ({"views": views} if views[1:] else {})
+        for name in (name for name in views if name in features.charts):
+            processes[f"{name}+charts"] = [name, *(f"{name}_{kind}" for kind in CHART_KINDS)]
         charts = {kind: [f"{name}_{kind}" for name in features.charts] for kind in CHART_KINDS}
         charts["charts"] = [name for own in charts.values() for name in own]
         processes |= {f"views+{kind}": views + own for kind, own in charts.items() if own}
