@@ -1,5 +1,7 @@
 """The picture of a source, in which a wrong layout or a faulty radio shows."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from brcl.data.select import numbers_of
 from brcl.plots.style import panels
 
 _RANGE_DB, _FLOOR_DB, _MOST_POINTS = 30, 60, 5000
+_EARLY = 4  # a quarter of the delays are drawn before 0, since a short one leaks to both sides
 _POWER = "Power below the peak (dB)"
 _ANGLE, _DELAY = "Sine of the angle (DFT over tx)", "Delay bin (inverse DFT over subcarriers)"
 
@@ -26,25 +29,33 @@ def _sines(beams: int) -> np.ndarray:
     return np.fft.fftshift(np.fft.fftfreq(beams, 0.5))
 
 
-def _draw_magnitudes(by_subcarrier: Axes, by_antenna: Axes, survey: Survey) -> None:
-    subcarriers, rx, tx = numbers_of(survey.data)
-    power = survey.entry_power
-    for row in survey.examples:
-        own = survey.data[row].abs().double().square().mean((1, 2)).numpy()
-        by_subcarrier.plot(subcarriers, _db(own), color="0.75", linewidth=0.8)
-    by_subcarrier.plot(subcarriers, _db(power.mean((1, 2))), ".-", markersize=4)
-    by_subcarrier.set(title="Magnitude by subcarrier", xlabel="Subcarrier", ylabel=_POWER)
-    for number, line in zip(rx, _db(power.mean(0)), strict=True):
-        by_antenna.plot(tx, line, ".-", markersize=4, label=f"rx {number}")
-    by_antenna.set(title="Magnitude by antenna", xlabel="tx antenna", ylabel=_POWER)
+def _draw_lines(ax: Axes, x: Any, samples: Iterable[np.ndarray], mean: np.ndarray) -> None:
+    for power in samples:
+        ax.plot(x, _db(power), color="0.75", linewidth=0.8)
+    ax.plot(x, _db(mean), ".-", markersize=4)
+
+
+def _draw_subcarriers(ax: Axes, survey: Survey) -> None:
+    data = survey.data
+    samples = (data[row].abs().double().square().mean((1, 2)).numpy() for row in survey.examples)
+    _draw_lines(ax, numbers_of(data)[0], samples, survey.entry_power.mean((1, 2)))
+    ax.set(title="Magnitude by subcarrier", xlabel="Subcarrier", ylabel=_POWER)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _draw_antennas(ax: Axes, survey: Survey) -> None:
+    _, rx, tx = numbers_of(survey.data)
+    for number, line in zip(rx, _db(survey.entry_power.mean(0)), strict=True):
+        ax.plot(tx, line, ".-", markersize=4, label=f"rx {number}")
+    ax.set(title="Magnitude by antenna", xlabel="tx antenna", ylabel=_POWER)
+    ax.set_ylim(min(-6, ax.get_ylim()[0]), 1)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if 1 < len(rx) <= 8:
-        by_antenna.legend(fontsize="small")
-    for ax in (by_subcarrier, by_antenna):
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        ax.set_ylim(min(-6, ax.get_ylim()[0]), 1)
+        ax.legend(fontsize="small")
 
 
-def _draw_level(ax: Axes, gain_db: np.ndarray) -> None:
+def _draw_level(ax: Axes, survey: Survey) -> None:
+    gain_db = survey.gain_db
     rows = np.arange(0, len(gain_db), -(-len(gain_db) // _MOST_POINTS))
     ax.plot(rows, gain_db[rows], ".", markersize=2)
     ax.set(title="Level of each sample", xlabel="Sample", ylabel="Mean power of an entry (dB)")
@@ -53,18 +64,17 @@ def _draw_level(ax: Axes, gain_db: np.ndarray) -> None:
     ax.set_ylim(middle - half, middle + half)
 
 
-def _draw_profiles(by_delay: Axes, by_beam: Axes, survey: Survey) -> None:
-    delays, beams = survey.mean_power.shape
-    early = delays // 4  # a short delay leaks to both sides of 0
-    faint = {"color": "0.75", "linewidth": 0.8}
-    for power in (*survey.examples.values(), survey.mean_power):
-        style: dict[str, Any] = (
-            {"marker": ".", "markersize": 4} if power is survey.mean_power else faint
-        )
-        by_delay.plot(np.arange(delays) - early, np.roll(_db(power.sum(1)), early), **style)
-        by_beam.plot(_sines(beams), _db(power.sum(0)), **style)
-    by_delay.set(title="Delay profile", xlabel=_DELAY, ylabel=_POWER)
-    by_beam.set(title="Beam profile", xlabel=_ANGLE, ylabel=_POWER)
+def _draw_delays(ax: Axes, survey: Survey) -> None:
+    delays = np.arange(len(survey.mean_power)) - len(survey.mean_power) // _EARLY
+    samples = (power.sum(1)[delays] for power in survey.examples.values())
+    _draw_lines(ax, delays, samples, survey.mean_power.sum(1)[delays])
+    ax.set(title="Delay profile", xlabel=_DELAY, ylabel=_POWER)
+
+
+def _draw_beams(ax: Axes, survey: Survey) -> None:
+    samples = (power.sum(0) for power in survey.examples.values())
+    _draw_lines(ax, _sines(survey.data.shape.num_tx), samples, survey.mean_power.sum(0))
+    ax.set(title="Beam profile", xlabel=_ANGLE, ylabel=_POWER)
 
 
 def _draw_map(ax: Axes, power: np.ndarray, title: str) -> AxesImage:
@@ -72,7 +82,7 @@ def _draw_map(ax: Axes, power: np.ndarray, title: str) -> AxesImage:
     sines = _sines(beams)
     ax.set(title=title, xlabel=_ANGLE, ylabel=_DELAY)
     ax.grid(False)
-    early = delays // 4
+    early = delays // _EARLY
     extent = (sines[0] - 1 / beams, sines[-1] + 1 / beams, -early - 0.5, delays - early - 0.5)
     return ax.imshow(
         np.roll(_db(power), early, 0),
@@ -91,11 +101,19 @@ def plot_survey(survey: Survey) -> Figure:
     maps |= {f"Sample {row}": power for row, power in survey.examples.items()}
     if 1 in survey.mean_power.shape:  # the profiles then say it all
         maps = {}
-    figure, axes = panels(5 + len(maps), 3, (4.4, 3.3))
-    _draw_magnitudes(axes[0], axes[1], survey)
-    _draw_level(axes[2], survey.gain_db)
-    _draw_profiles(axes[3], axes[4], survey)
-    for ax, (title, power) in zip(axes[5:], maps.items(), strict=True):
+    subcarriers, rx, tx = survey.data.shape
+    lengths = {
+        _draw_subcarriers: subcarriers,
+        _draw_antennas: rx * tx,
+        _draw_level: math.inf,
+        _draw_delays: subcarriers,
+        _draw_beams: tx,
+    }
+    curves = [draw for draw, length in lengths.items() if length > 1]
+    figure, axes = panels(len(curves) + len(maps), 3, (4.4, 3.3))
+    for ax, draw in zip(axes, curves, strict=False):
+        draw(ax, survey)
+    for ax, (title, power) in zip(axes[len(curves) :], maps.items(), strict=True):
         image = _draw_map(ax, power, title)
         if ax in (axes[5], axes[-1]):
             figure.colorbar(image, ax=ax, label=_POWER)
