@@ -1,7 +1,9 @@
 """CPU time and memory of each reader and of ``inspect``, at one size and at ten times that.
 
-A sample has 256 subcarriers and 8 antennas, which is 16 KiB. Each figure comes from a new process,
-and leaves out its imports. Usage: python benchmarks/readers.py [SAMPLES]
+A sample has 256 subcarriers and 8 antennas, which is 16 KiB, or twice that in the doubles of the
+MATLAB files. Each figure is the median of three new processes, and leaves out their imports.
+
+Usage: python benchmarks/readers.py [SAMPLES]
 """
 
 import multiprocessing
@@ -125,4 +127,4 @@ def main(folder: Path, count: int) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
-        main(Path(name), int(sys.argv[1]) if sys.argv[1:] else 4000)
+        main(Path(name), int(sys.argv[1]) if sys.argv[1:] else 2000)

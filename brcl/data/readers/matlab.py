@@ -47,11 +47,7 @@ def _read_whole(path: Path, wanted: Sequence[str]) -> Contents:
         kinds = {n: kind for n, (_, kind) in listed.items() if on_the_way(n, wanted)}
         sizes = (math.prod(map(int, listed[n][0])) for n in kinds if kinds[n] != "sparse")
         require_memory(path, 8 * sum(sizes))
-        # mat-io widens complex singles, and would need twice the memory that scipy does.
-        plain = [name for name, kind in kinds.items() if kind.startswith("complex ")]
-        others = [name for name in kinds if name not in plain]
-        loaded = scipy.io.loadmat(path, variable_names=plain) if plain else {}
-        loaded |= _load(path, others) if others else {}
+        loaded = _load(path, [*kinds]) if kinds else {}
     for name, kind in kinds.items():
         if name not in loaded:
             contents.unreadable[name] = undecoded(kind)
