@@ -6,7 +6,7 @@ from brcl.plots.ablation import plot_ablation, plot_recipe
 from brcl.plots.contests import plot_contests, plot_route
 from brcl.plots.geometry import plot_alignment, plot_regret, plot_targets, plot_transfer
 from brcl.plots.inspection import plot_survey
-from brcl.plots.predictors import plot_confusion, plot_label_curve, plot_predictions
+from brcl.plots.predictors import plot_confusion, plot_label_curve, plot_predictions, plot_radii
 from brcl.plots.style import save_figure
 from brcl.plots.tasks import (
     plot_beam,
@@ -29,6 +29,7 @@ __all__ = [
     "plot_future_beam",
     "plot_label_curve",
     "plot_predictions",
+    "plot_radii",
     "plot_recipe",
     "plot_regret",
     "plot_route",
