@@ -47,6 +47,18 @@ def delay_bin_gains(csi: Tensor, codebook: Tensor, oversampling: int = 4) -> Ten
 
 
 @in_full_precision
+def early_cell_gains(csi: Tensor, codebook: Tensor) -> Tensor:
+    """Each beam's power in its strongest early cell of delay and rx beam, ``(N, beams)``.
+
+    The paths of a synchronised link mostly lie in the first two bins of delay, so noise in the
+    others need not be searched. Both axes are twice oversampled, and samples have unit norm.
+    """
+    early = torch.fft.ifft(unit_norm(csi, 1)[0], 2 * csi.shape[1], dim=1)[:, :4]
+    cells = torch.fft.fft(early @ codebook.to(csi), 2 * csi.shape[2], dim=2)
+    return as_real(cells).square().sum(-1).amax((1, 2))
+
+
+@in_full_precision
 def denoise(csi: Tensor, threshold: float, late: float = 1.0, tx_rows: int = 1) -> Tensor:
     """Samples of unit norm, less their weak cells of delay and tx angle.
 

@@ -29,6 +29,7 @@ _STYLES = {
     "beam_powers": ("beam_powers", "#6B4F2A", "1", "--"),
     "untrained_transformer": ("untrained_transformer", "#B8A9C9", "2", "--"),
     "untrained_any_array": ("untrained_any_array", "#7F9FAF", "3", "--"),
+    "early_cell": ("early_cell", "#000000", "d", "--"),
     "extrapolate": ("extrapolate", "#000000", "d", "-."),
     "denoised_overlap": ("denoised_overlap", "#000000", "d", "-."),
     "bundled/any_array": ("bundled/any_array", "#D55E00", "o", "-"),

@@ -9,13 +9,14 @@ from torch import Tensor, nn
 
 from brcl._core.precision import in_full_precision
 from brcl._core.settings import Count, Positive, settings
-from brcl.beamforming import delay_bin_gains, dft_codebook, gain_ratios
+from brcl.beamforming import delay_bin_gains, dft_codebook, early_cell_gains, gain_ratios
 from brcl.data.base import CSIData, Device
 from brcl.data.channel.beams import all_gain_ratios
 from brcl.tasks.angular import AngularFilter, require_line
 from brcl.tasks.base import Examples, Labels, Score, Task, with_head_key
 
 _CPU_CHUNK, _DEVICE_CHUNK = 2**11, 2**16  # rows whose logits exist at once
+_RULES = {"sweep": gain_ratios, "delay_bin": delay_bin_gains, "early_cell": early_cell_gains}
 
 
 def _minimise(objective: Callable[[], float], v: Tensor, max_iterations: int) -> None:
@@ -98,7 +99,7 @@ class BeamSelection(Task):
     """
 
     name: ClassVar[str] = "beam"
-    rules: ClassVar[tuple[str, ...]] = ("sweep", "delay_bin")
+    rules: ClassVar[tuple[str, ...]] = tuple(_RULES)
 
     l2: Positive = 1.0
     max_iterations: Count = 500
@@ -157,7 +158,7 @@ class BeamSelection(Task):
         return nn.functional.cross_entropy(head(u)[:, 0], labels["ratios"].argmax(1))
 
     def follow(self, rule: str, examples: Examples, device: Device) -> Tensor:
-        data, gains = examples.inputs, gain_ratios if rule == "sweep" else delay_bin_gains
+        data, gains = examples.inputs, _RULES[rule]
         codebook = dft_codebook(data.shape.num_tx, 1, data.tx_rows).to(device)
         each = [gains(csi, codebook).cpu() for csi in data.batches(device=device)]
         return torch.cat(each)[examples.members]

@@ -24,6 +24,7 @@ Control = Literal[
     "untrained_any_array",
     "extrapolate",
     "denoised_overlap",
+    "early_cell",
 ]
 Fraction = Annotated[float, Field(gt=0, le=1)]
 
@@ -98,6 +99,7 @@ class EvalConfig:
             "beam_powers": self.snr_db or self.beam.angular or self.future_beam.angular,
             "sweep": self.snr_db or self.beam.angular,
             "delay_bin": self.snr_db,
+            "early_cell": self.snr_db,
             "denoised_overlap": self.snr_db,
             "extrapolate": self.future_beam.motion == "geometric",
         }

@@ -15,6 +15,7 @@ contests:
     evaluation:
       <<: &few {tasks: [beam], label_fractions: [0.01, 0.3], beam: {head: angular}}
       snr_db: [null, -10, -20, -25]
+      controls: [untrained, beam_powers, sweep, delay_bin, early_cell]
   1x1x8:
     data: {<<: *links, system: {num_subcarriers: 1, num_rx: 1, num_tx: 8}}
     evaluation: *few

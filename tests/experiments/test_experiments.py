@@ -20,7 +20,7 @@ from tests.samples import random_csi
 
 FIGURES = {"transfer", "targets", "regret", "alignment", "beam", "user_selection", "recipe"}
 FIGURES |= {"user_selection_table", "future_beam", "ablation", "beam_snr", "curves"}
-LEFT_OUT = {"untrained_any_array", "extrapolate", "denoised_overlap"}
+LEFT_OUT = {"untrained_any_array", "extrapolate", "denoised_overlap", "early_cell"}
 
 
 def test_the_smoke_experiment_is_spread_resumed_and_collected(command, monkeypatch):

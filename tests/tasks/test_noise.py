@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import brcl
-from brcl.beamforming import delay_bin_gains, denoise, dft_codebook, gain_ratios
+from brcl.beamforming import delay_bin_gains, denoise, dft_codebook, early_cell_gains, gain_ratios
 from brcl.data import load_splits, open_csi
 from brcl.data.channel.noise import Noisy
 from brcl.models import ModelConfig
@@ -70,6 +70,18 @@ def test_the_delay_bin_rule_finds_a_path_that_the_sweep_loses():
     assert sweep < 0.8 < 0.95 < rule
 
 
+@pytest.mark.parametrize(("bins", "found"), [(0.7, True), (9.0, False)])
+def test_the_early_cell_rule_beats_the_delay_bin_rule_only_if_the_path_is_early(bins, found):
+    delay = torch.exp(-2j * torch.pi * bins * torch.arange(64) / 64)
+    csi = (delay[:, None, None] * dft_codebook(16)[:, 5].conj()).expand(200, -1, 2, -1)
+    noisy, codebook = Noisy(open_csi(csi), -24, 0)[:], dft_codebook(16)
+    anywhere, early = (
+        (f(noisy, codebook).argmax(1) == 5).float().mean()
+        for f in (delay_bin_gains, early_cell_gains)
+    )
+    assert early > anywhere + 0.15 if found else early < 0.15 < anywhere
+
+
 @pytest.mark.parametrize("architecture", ["transformer", "any_array"])
 def test_an_untrained_control_is_the_network_that_it_names(architecture):
     benchmark = Benchmark(load_splits(SMALL_DATA), replace(SMALL_EVAL, tasks="beam"), 0)
@@ -86,7 +98,7 @@ def test_the_command_records_and_draws_the_snr(command, small_run):
     levels = (
         read_results(".").fillna({"snr_db": np.inf}).groupby("method").snr_db.agg(set).to_dict()
     )
-    noisy = {name: {-10, 0} for name in ("beam_powers", "sweep", "delay_bin")}
+    noisy = {name: {-10, 0} for name in ("beam_powers", "sweep", "delay_bin", "early_cell")}
     assert levels == noisy | {name: {-10, 0, np.inf} for name in ("brcl", "untrained")}
     assert Path("beam_snr.png").is_file()
 
