@@ -12,7 +12,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,23 +23,49 @@ from label_sets import SETS, LabelSet, load_set
 from timing import peak_private_bytes, private_bytes
 
 import brcl
-from brcl.data import open_csi
+from brcl.data import CSIData, open_csi
 from brcl.models import Encoder
-from brcl.predictors import Predictor
+from brcl.models.embedding import embed_rows
+from brcl.models.features import log_gain
+from brcl.predictors import Predictor, read_labels
+from brcl.predictors.encoders import controls_for
+from brcl.predictors.labels import Labels
+from brcl.predictors.learning.features import GAIN, Blocks
+from brcl.predictors.learning.stack import Candidates, Plan
 from brcl.predictors.own_encoder import default_budget, pretrain_on
 
 DRAWS = 3
 _OWN_ROWS = ["predictor", "encoder", "no_encoder", "no_unlabelled"]
 
 
-def fitted(data: LabelSet, draw: int, alone: bool = False, **settings: Any) -> Predictor:
-    """A fit to 100 labels. With ``alone`` it gets no other sample, since a control needs none."""
-    rows = data.draw(draw)
-    places = range(len(rows)) if alone else rows.tolist()
-    labels = dict(zip(places, data.labels[rows], strict=True))
-    groups = None if data.groups is None else dict(zip(places, data.groups[rows], strict=True))
-    csi = data.csi[rows] if alone else data.csi
-    return brcl.fit(csi, labels, groups=groups, kind=data.kind, seed=draw, **settings)
+def given(data: LabelSet, draw: int) -> dict[str, Any]:
+    """The arguments of a fit to 100 labels."""
+    rows = data.draw(draw).tolist()
+    groups = None if data.groups is None else dict(zip(rows, data.groups[rows], strict=True))
+    labels = dict(zip(rows, data.labels[rows], strict=True))
+    return {"csi": data.csi, "labels": labels, "groups": groups, "kind": data.kind}
+
+
+def fitted(data: LabelSet, draw: int, **settings: Any) -> Predictor:
+    return brcl.fit(**given(data, draw), seed=draw, **settings)
+
+
+def alone(data: LabelSet, draw: int, encoder: Encoder) -> Iterator[tuple[str, np.ndarray]]:
+    """What ``fit(encoder=...)`` predicts with the encoder and each control, without its report."""
+    labels = Labels.of(read_labels(**given(data, draw)))
+    known, new = open_csi(data.csi[labels.rows]), open_csi(data.test_csi)
+
+    def blocks(module: torch.nn.Module, csi: CSIData) -> Blocks:
+        own = embed_rows(module, csi, np.arange(len(csi)), "cpu")
+        return {"own": own, GAIN: log_gain(torch.view_as_real(csi[:]))[:, None]}
+
+    outputs = {"mean": labels.y.mean(0).expand(len(new), -1)}
+    for name, module in ({"encoder": encoder} | controls_for(encoder, known, draw, True)).items():
+        candidates = Candidates(Plan(["own"], {}), blocks(module, known), labels, draw)
+        outputs[name] = candidates.stack(["own"])(blocks(module, new))
+    classes = labels.target.classes
+    for name, found in outputs.items():
+        yield name, np.array(classes)[found.argmax(1)] if classes else found.numpy()
 
 
 def pretrained(data: LabelSet) -> Encoder:
@@ -70,16 +96,8 @@ def score(data: LabelSet, draw: int, encoder: Encoder | None) -> dict[str, float
         found["confidence"] = sure.confidence.mean()
     else:
         found["within radius"] = (errors <= sure.radius).mean()
-    known = data.labels[data.draw(draw)]
-    for name in claimed.index.difference(_OWN_ROWS) if encoder else ():
-        if name in ("mean", "majority"):
-            guess = [np.bincount(known).argmax() if classes else known.mean(0)] * len(errors)
-        else:
-            guess = fitted(data, draw, True, encoder=name)(data.test_csi)
-        found[f"control {name}"] = errors_of(guess, data).mean()
-    if encoder:
-        alone = fitted(data, draw, True, encoder=encoder)
-        found["encoder alone"] = errors_of(alone(data.test_csi), data).mean()
+    for name, guess in alone(data, draw, encoder) if encoder else ():
+        found[f"alone: {name}"] = errors_of(guess, data).mean()
     return found
 
 

@@ -103,20 +103,22 @@ def _left_out_errors(
 
     The kernel matrix is ``vectors diag(values) vectors^T``.
     """
-    projected = vectors.T @ y
-    for penalty in _PENALTIES:
-        shrink = values / (values + penalty)
-        errors = y - vectors @ (shrink[:, None] * projected)
+    projected, at_once = vectors.T @ y, max(1, 2**21 // (len(y) * max(len(values), y.shape[1])))
+    for penalties in y.new_tensor(_PENALTIES).split(at_once):
+        shrink = values / (values + penalties[:, None])
+        errors = y - vectors @ (shrink[..., None] * projected)
         for rows in blocks:
-            own = vectors[rows] * shrink.sqrt()  # (groups, size, rank)
-            if own.shape[1] <= own.shape[2]:
-                errors[rows] = torch.linalg.solve(
-                    torch.eye(own.shape[1], dtype=own.dtype) - own @ own.mT, errors[rows]
-                )
+            if rows.shape[1] == 1:
+                errors[:, rows] /= 1 - (shrink @ vectors[rows[:, 0]].square().T)[..., None, None]
+                continue
+            own = vectors[rows] * shrink.sqrt()[:, None, None]  # (penalties, groups, size, rank)
+            one = torch.eye(min(own.shape[2:]), dtype=own.dtype)
+            if own.shape[2] <= own.shape[3]:
+                errors[:, rows] = torch.linalg.solve(one - own @ own.mT, errors[:, rows])
             else:  # the same by Woodbury's identity, which is smaller for a large group
-                inner = torch.eye(own.shape[2], dtype=own.dtype) - own.mT @ own
-                errors[rows] += own @ torch.linalg.solve(inner, own.mT @ errors[rows])
-        yield errors
+                inner = torch.linalg.solve(one - own.mT @ own, own.mT @ errors[:, rows])
+                errors[:, rows] += own @ inner
+        yield from errors
 
 
 class Settings(NamedTuple):
@@ -166,13 +168,13 @@ def _choose(x: Tensor, y: Tensor, groups: np.ndarray, classes: bool) -> _Choice:
         return min(_Choice(_loss(e, classes).item(), width, gain_weight, p, e) for e, p in pairs)
 
     choice = min(best(2.0, weight) for weight in _GAIN_WEIGHTS[: None if by_gain.any() else 1])
-    for direction in (-1, 1):
-        while choice.width * direction >= 2 * direction and (
-            0 <= (i := _WIDTHS.index(choice.width) + direction) < len(_WIDTHS)
-        ):
-            if (other := best(_WIDTHS[i], choice.gain_weight)) >= choice:
+    for factor in (0.5, 2.0):
+        while choice.width * factor in _WIDTHS:
+            if (other := best(choice.width * factor, choice.gain_weight)) >= choice:
                 break
             choice = other
+        if choice.width != 2.0:
+            break
     return choice
 
 
