@@ -94,12 +94,14 @@ def plot_radii(
     figure, (ax,) = panels(1, 1, (7.0, 6.0))
     colour, across = style_of("brcl")["color"], 2 * np.asarray(radius)
     if site is not None:
-        ax.scatter(*np.asarray(site).T[:2], s=5, color="#D9D9D9", linewidths=0, label="The site")
+        ax.scatter(site[:, 0], site[:, 1], s=5, color="#D9D9D9", linewidths=0, label="The site")
     discs = {"units": "xy", "offsets": ends[:, 1], "offset_transform": ax.transData}
     ax.add_collection(EllipseCollection(across, across, 0, color=colour, alpha=0.15, **discs))  # type: ignore[arg-type]
     ax.add_collection(LineCollection(list(ends), color="#555555", linewidth=0.7))
-    ax.scatter(*ends[:, 0].T, s=16, color="#0072B2", label="True", zorder=3)
-    ax.scatter(*ends[:, 1].T, s=20, color=colour, marker="x", label="Predicted", zorder=3)
+    ax.scatter(ends[:, 0, 0], ends[:, 0, 1], s=16, color="#0072B2", label="True", zorder=3)
+    ax.scatter(
+        ends[:, 1, 0], ends[:, 1, 1], s=20, color=colour, marker="x", label="Predicted", zorder=3
+    )
     ax.scatter([], [], s=160, color=colour, alpha=0.15, label="Radius that holds 9 in 10")
     ax.set(xlabel=_literal(names[0]), ylabel=_literal(names[1]))
     ax.set_aspect("equal", "datalim")

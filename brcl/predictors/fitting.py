@@ -132,7 +132,7 @@ def fit(
         f"{len(known):,} labels among {len(data):,} samples"
     )
     if folder:
-        write_labels(table, data, folder / "labels.csv")
+        write_labels(table, data, folder, [labels, groups])
     warn_of_faults(data)
     data = data if gain else _without_gain(data)
     labelled = Selection(data.name, [data], known.rows)

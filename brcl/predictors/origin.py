@@ -56,7 +56,8 @@ class Origin:
     def described(cls, facts: dict[str, Any]) -> "Origin":
         """From what :meth:`description` gave, in this release or an earlier one."""
         shapes = {key: Shape(*facts[key]) for key in ("shape", "source_shape") if facts.get(key)}
-        return cls(**facts | shapes | {"system": System(**facts["system"])})
+        own: dict[str, Any] = facts | shapes | {"system": System(**facts["system"])}
+        return cls(**own)
 
     def _narrowed(self, source: Any, layout: str | None = None) -> CSIData:
         """Samples of the source's shape lose what the fit left out. Others have lost it already."""

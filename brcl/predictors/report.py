@@ -20,7 +20,7 @@ _GUESS = "mean"
 
 def rows_of(plan: Plan, features: Features, stacked: bool) -> dict[str, list[str]]:
     """The rows of the report, and the members from which each may choose."""
-    controls = {_GUESS: []} | {name: [name] for name in plan.plain if name != ENCODER}
+    controls = {_GUESS: [], **{name: [name] for name in plan.plain if name != ENCODER}}
     if not stacked:
         return {PREDICTOR: [ENCODER]} | controls
     rows = {PREDICTOR: plan.without([])}

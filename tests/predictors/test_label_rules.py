@@ -63,8 +63,18 @@ def test_every_form_of_a_table_gives_that_table(seed):
     for labels, options in forms:
         found = read_labels(csi, labels, **options)
         pd.testing.assert_frame_equal(found, expected, rtol=1e-13)
-    write_labels(found, open_csi(csi), Path("labels.csv"))
+    write_labels(found, open_csi(csi), Path(), [])
     pd.testing.assert_frame_equal(read_labels(csi, "labels.csv"), expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("header", ["x", "index,x,group"])
+def test_a_labels_file_of_the_user_is_never_overwritten(header):
+    table = read_labels(H, X)
+    for inputs in (["./labels.csv"], []):
+        Path("labels.csv").write_text(f"{header}\n")
+        write_labels(table, open_csi(H), Path(), inputs)
+        assert Path("labels.csv").read_text() == f"{header}\n"
+    pd.testing.assert_frame_equal(read_labels(H, "labels_as_read.csv"), table)
 
 
 def test_an_index_that_cannot_number_the_samples_gets_a_warning():

@@ -29,11 +29,9 @@ def _held_by(data: CSIData, name: str, counts: Collection[int], what: str) -> Ta
     origin, data, plain = f"{what}={name}", data.whole, name.lower()
     if isinstance(data, FileData) and name in list_arrays(data.root / data.names[0], [name]):
         table = files_table([data.root / file for file in data.names], [name], [], counts, what)
-        values = table.columns[0].values
-        placed = (
-            plain == "position" and len(table.columns) == 1 and values.shape[1:] in ((2,), (3,))
-        )
-        return replace(table, columns=_coordinates(values)) if placed else table
+        first, *others = (column.values for column in table.columns)
+        placed = plain == "position" and not others and first.shape[1:] in ((2,), (3,))
+        return replace(table, columns=_coordinates(first)) if placed else table
     if plain == "station":
         return Table(origin, [Column(plain, data.stations)])
     if plain == "file" and isinstance(data, FileData):

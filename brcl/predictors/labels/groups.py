@@ -39,7 +39,7 @@ def fingerprints(data: CSIData, rows: np.ndarray, warn: bool = True) -> pd.Serie
 def given_groups(columns: Sequence[Column], samples: np.ndarray, labelled: pd.Index) -> pd.Series:
     """The group of each labelled sample, from columns with a value for each of ``samples``."""
     single = split_columns(columns)
-    present = ~np.any([is_empty(column.values) for column in single] or [True], 0)
+    present = ~np.any([is_empty(column.values) for column in single], 0)
     if lacking := labelled.difference(samples[present] if single else []).tolist():
         raise BRCLError(
             f"Samples {list_indices(lacking)} have a label but no group. Give each one a group."
@@ -90,7 +90,8 @@ def doubt_near_copies(data: CSIData, groups: pd.Series) -> None:
     ]
     batches = Selection(data.name, [data], rows).batches()
     x = torch.cat([torch.cat([formula(csi) for formula in formulas], 1) for csi in batches])
-    distances, order = torch.cdist(*[(x - x.mean(0)).double()] * 2).fill_diagonal_(-1).sort(1)
+    x = (x - x.mean(0)).double()
+    distances, order = torch.cdist(x, x).fill_diagonal_(-1).sort(1)
     near, far = distances[:, 1:-1], distances[:, 2:]
     close = near < 0.3 * distances.quantile(0.75, 1, keepdim=True)
     clumped = (close & (far > 2.5 * near)).any(1)

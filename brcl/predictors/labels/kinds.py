@@ -37,8 +37,8 @@ def narrowed(values: np.ndarray) -> np.ndarray:
 def split_columns(columns: Sequence[Column], names: Sequence[str] = ()) -> list[Column]:
     """A column for each entry of a vector. ``names`` serves those that have none, if it fits."""
     single = []
-    for column in columns:
-        parts = column.values.reshape(len(column.values), -1).T if column.values.size else []
+    for column in (column for column in columns if column.values.size):
+        parts = column.values.reshape(len(column.values), -1).T
         for i, values in enumerate(parts):
             name = f"{column.name}_{i}" if column.name and len(parts) > 1 else column.name
             single.append(column._replace(name=name, values=values))
@@ -163,7 +163,7 @@ def typed(aligned: Aligned, names: Sequence[str], kind: str | None) -> tuple[pd.
     kept = np.flatnonzero(~partial)
     require_enough(len(kept))
     columns = [column._replace(values=narrowed(column.values[kept])) for column in columns]
-    decided: Kind = kind or _kind_of(columns, matlab)  # type: ignore[assignment]
+    decided: Kind = kind or _kind_of(columns, matlab)
     index = pd.Index(aligned.samples[kept], name="index")
     if decided == "classification":
         return pd.DataFrame(_as_classes(columns, matlab), index), decided

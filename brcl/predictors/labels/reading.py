@@ -1,5 +1,8 @@
 """``read_labels``: the three steps in turn, and the file that shows their result."""
 
+import logging
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +26,8 @@ from brcl.predictors.labels.groups import (
 from brcl.predictors.labels.kinds import typed
 from brcl.predictors.labels.table import Column
 from brcl.predictors.labels.target import TAKEN_NAMES, require_enough
+
+logger = logging.getLogger(__name__)
 
 _NO_GROUPS = "none"
 
@@ -133,8 +138,24 @@ def read_labels(
     return table
 
 
-def write_labels(table: pd.DataFrame, data: CSIData, path: Path) -> None:
-    """Write ``table`` as a file that gives the same table when it is read as labels."""
+def _is_someone_elses(path: Path, inputs: Sequence[Any]) -> bool:
+    """Whether ``path`` is a file that was read, or that no fit wrote."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        ours = re.fullmatch(rb"(\xef\xbb\xbf)?index,.*,group\n", file.readline())
+    fitted = any(path.parent.glob("report.txt")) or any(path.parent.glob("pretraining-*"))
+    return any(_same_source(path, given) for given in inputs) or not (ours and fitted)
+
+
+def write_labels(table: pd.DataFrame, data: CSIData, folder: Path, inputs: Sequence[Any]) -> None:
+    """Write ``labels.csv``, which gives ``table`` when it is read as labels.
+
+    A file of the user's by that name, such as one of the ``inputs``, is left as it is.
+    """
+    if _is_someone_elses(path := folder / "labels.csv", inputs):
+        path = folder / "labels_as_read.csv"
+        logger.info("%s holds a labels.csv of yours, so the table is in %s.", folder, path.name)
     columns = {"index": table.index.tolist()}
     if (source_rows := Samples.of(data).source_rows) is not None:
         columns["source_row"] = source_rows[table.index].tolist()

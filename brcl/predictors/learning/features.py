@@ -37,7 +37,8 @@ class Features(nn.Module):
         gain_scale: float = 0.0,
     ) -> None:
         super().__init__()
-        self.controls, self.views, self.charts = map(nn.ModuleDict, (controls, views, charts))
+        self.controls, self.views = nn.ModuleDict(controls), nn.ModuleDict(views)
+        self.charts = nn.ModuleDict(charts)
         self.gain_mean, self.gain_scale = gain_mean, gain_scale
 
     def chart_input(self, name: str, blocks: Blocks) -> Tensor:
