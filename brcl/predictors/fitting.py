@@ -124,17 +124,15 @@ def fit(
     folder = None if out is None else Path(out).expanduser()
     _check(folder, encoder, features)
     features = features or ("all" if encoder is None else "encoder")
-    data, where = open_csi(csi, key, layout, select=select), announce_device(device)
-    table = read_labels(data, labels, labels_key, groups, groups_key, kind)
-    known, origin = Labels.of(table), Origin.of(data, csi, layout)
+    source, where = open_csi(csi, key, layout, select=select), announce_device(device)
+    table = read_labels(source, labels, labels_key, groups, groups_key, kind)
+    known, origin = Labels.of(table), Origin.of(source, csi, layout)
     logger.info(
         f"{known.target.kind.capitalize()} of {', '.join(known.target.columns)}, from "
-        f"{len(known):,} labels among {len(data):,} samples"
+        f"{len(known):,} labels among {len(source):,} samples"
     )
-    if folder:
-        write_labels(table, data, folder, [labels, groups])
-    warn_of_faults(data)
-    data = data if gain else _without_gain(data)
+    warn_of_faults(source)
+    data = source if gain else _without_gain(source)
     labelled = Selection(data.name, [data], known.rows)
 
     module: nn.Module | None = None
@@ -182,6 +180,7 @@ def fit(
     logger.info("\n%s", shown)
     if folder:
         predictor.save(folder / PREDICTOR_FILE)
+        write_labels(table, source, folder, [labels, groups])
         comparison.write(folder, shown)
     if beaten:
         warnings.warn(outcome, stacklevel=3)

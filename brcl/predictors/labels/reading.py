@@ -144,7 +144,7 @@ def _is_someone_elses(path: Path, inputs: Sequence[Any]) -> bool:
         return False
     with path.open("rb") as file:
         ours = re.fullmatch(rb"(\xef\xbb\xbf)?index,.*,group\n", file.readline())
-    fitted = any(path.parent.glob("report.txt")) or any(path.parent.glob("pretraining-*"))
+    fitted = path.with_name("report.txt").exists()
     return any(_same_source(path, given) for given in inputs) or not (ours and fitted)
 
 
