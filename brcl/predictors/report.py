@@ -50,7 +50,8 @@ class Comparison:
         self.usual = round(len(labels) - np.mean([len(fold) for fold in self.folds]))
         self.outputs = {self.usual: held_out(plan, rows, blocks, labels, self.folds, seed)}
         step = 2 if self.usual <= 400 else 4
-        for count in (self.usual // step**power for power in (1, 2, 3) if curves):
+        most = min(self.usual, 1600)  # or the picture would cost as much as the report
+        for count in (most // step**power for power in (1, 2, 3) if curves):
             if count >= 4:
                 self.outputs[count] = held_out(plan, rows, blocks, labels, self.folds, seed, count)
 
