@@ -27,10 +27,8 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
-def test_python_examples_run(page, tmp_path, monkeypatch):
+def test_python_examples_run(page, tmp_path, monkeypatch, small_site):
     monkeypatch.chdir(tmp_path)
-    for name in ("_STEPS", "_FEWEST_STEPS"):
-        monkeypatch.setattr(f"brcl.predictors.own_encoder.{name}", 2)
     with patch.dict(READERS):  # one example adds a reader
         for code in blocks(page, "python"):
             exec(code, {"__name__": "example"})

@@ -21,29 +21,30 @@ class Command(NamedTuple):
     without: tuple[str, ...] = ()
 
 
-_FIT = "brcl fit source=bundled/site labels=position encoder=bundled/any_array out=runs/site"
+_FIT = "brcl fit source=bundled/site labels=los encoder=beam_magnitudes out=runs/site"
 
 GROUPS = {
     "Learn from your own CSI and labels": {
         "inspect": Command(
             "Show what a file or folder holds, and check its CSI",
-            "Start here with a new file: it lists the arrays, says what to type to open them, and "
-            "draws the power of the channels.",
+            "Start here with a new file: it lists the arrays and says what to type to open them. "
+            "Then it looks for faults such as dead subcarriers, and draws the channels.",
             ("brcl inspect source=bundled/site",),
             "source key layout select out",
         ),
         "fit": Command(
             "Learn to predict your labels from CSI",
             "Only some samples need a label. It prints the cross-validated error beside that of "
-            "simple baselines, and saves the predictor.",
+            "simple baselines, and saves the predictor. The example learns from one handcrafted "
+            "feature whether a user has a line of sight.",
             (_FIT,),
-            "source key layout select labels labels_key groups groups_key kind encoder out",
+            "source key layout select labels labels_key groups kind features gain encoder out",
         ),
         "predict": Command(
             "Apply a fitted predictor to CSI",
             "It writes a .csv file with a row for each sample.",
-            (_FIT, "brcl predict run=runs/site source=bundled/site out=positions.csv"),
-            "run source key layout select out",
+            (_FIT, "brcl predict run=runs/site source=bundled/site assess=true out=site.csv"),
+            "run source key layout select assess out",
         ),
         "export": Command(
             "Save a predictor or an encoder as ONNX or .pt2",

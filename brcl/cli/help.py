@@ -89,7 +89,7 @@ def command_help(name: str, topic: str | None = None) -> str:
         f"usage: brcl {name} [key=value ...]",
         _wrap(f"{command.summary}. {command.details}"),
         "Example:\n" + "\n".join(f"  {line}" for line in command.example),
-        f"Main keys, with their defaults:\n{_rows([keys[key] for key in main if key in keys])}",
+        f"Main keys, with their defaults:\n{_rows([keys[key] for key in main])}",
         _wrap(", ".join(others), "Other keys: ", 2),
         "More:\n"
         + _row("--help KEY, --help all", "Explain one key and those under it, or every key.")

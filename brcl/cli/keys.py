@@ -108,6 +108,8 @@ def _class_keys(module: str, kind: ast.AST, prefix: str) -> dict[str, Key]:
         keys |= _class_keys(module, base, prefix)
     for statement in kind.body:
         match statement:
+            case ast.AnnAssign(annotation=ast.Subscript(ast.Name("ClassVar"))):
+                pass
             case ast.AnnAssign(ast.Name(own), annotation, ast.expr() as value):
                 name = prefix + own
                 meaning = keys[name].meaning if name in keys else ""

@@ -3,6 +3,8 @@ import logging
 import subprocess
 import sys
 import warnings
+from functools import reduce
+from operator import getitem
 
 import pytest
 import yaml
@@ -20,12 +22,14 @@ def main(monkeypatch, *arguments):
 
 
 @pytest.mark.parametrize("name", cli.COMMANDS)
-def test_the_keys_read_from_source_are_those_that_the_command_takes(command, name):
+def test_the_keys_read_from_source_are_the_commands_own_and_all_described(command, name):
     tree = yaml.safe_load(command(name, "--cfg", "job").out)
     values, keys = flatten(tree), keys_of(name)
     own = {key for key in values if not key.startswith("method.")}
     assert own <= keys.keys()
-    assert {key.split(".")[0] for key in keys} == tree.keys()
+    for key in keys:
+        reduce(getitem, key.split("."), tree)  # raises for a key that the command lacks
+    assert [key.name for key in keys.values() if not key.meaning] == []
     shown = {key: keys[key].default for key in own if keys[key].default is not None}
     assert len(shown) >= len(own) - 2  # a few defaults are computed
     for key, default in shown.items():
