@@ -10,17 +10,16 @@ from brcl._core.files import atomic
 from brcl.predictors.labels import Labels
 from brcl.predictors.learning.calibration import Calibration
 from brcl.predictors.learning.features import CHART_KINDS, ENCODER, Blocks, Features
-from brcl.predictors.learning.stack import Plan, Stack
+from brcl.predictors.learning.stack import MEAN, Plan, Stack
 from brcl.predictors.validation import SPREAD, confusion, held_out, make_folds, scores
 
 PREDICTOR, NO_ENCODER, NO_UNLABELLED = "predictor", "no_encoder", "no_unlabelled"
 _OWN_ROWS = [PREDICTOR, ENCODER, NO_ENCODER, NO_UNLABELLED]  # the others are controls
-_GUESS = "mean"
 
 
 def rows_of(plan: Plan, features: Features, stacked: bool) -> dict[str, list[str]]:
     """The rows of the report, and the members from which each may choose."""
-    controls = {_GUESS: [], **{name: [name] for name in plan.plain if name != ENCODER}}
+    controls = {name: [name] for name in (MEAN, *plan.plain) if name != ENCODER}
     if not stacked:
         return {PREDICTOR: [ENCODER]} | controls
     rows = {PREDICTOR: plan.without([])}
@@ -62,7 +61,7 @@ class Comparison:
             name: scores(own, self.truth, self.target) for name, own in outputs if name != SPREAD
         }
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("features")
-        return table.rename({_GUESS: "majority"}) if self.target.classes else table
+        return table.rename({MEAN: "majority"}) if self.target.classes else table
 
     def calibration(self) -> Calibration:
         """From the predictor's errors in these folds."""

@@ -51,7 +51,7 @@ def held_out(
 
     Args:
         plan: the members.
-        rows: those from which each stack may choose. A stack with none gives the mean label.
+        rows: those from which each stack may choose.
         blocks: the features of the labelled samples.
         labels: their labels.
         folds: of :func:`make_folds`.
@@ -67,9 +67,8 @@ def held_out(
         rest = order[~np.isin(order, fold)][:most]
         known, new = ({name: own[part] for name, own in blocks.items()} for part in (rest, fold))
         candidates = Candidates(plan, known, labels.take(rest), seed)
-        stacks = {name: candidates.stack(members) for name, members in rows.items() if members}
-        mean = labels.y[rest].mean(0).expand(len(fold), -1)
-        found = {name: stacks[name](new) if name in stacks else mean for name in rows}
+        stacks = {name: candidates.stack(members) for name, members in rows.items()}
+        found = {name: stack(new) for name, stack in stacks.items()}
         progress.update()
         return found | {SPREAD: next(iter(stacks.values())).spread(new)}
 

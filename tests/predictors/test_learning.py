@@ -11,8 +11,8 @@ from brcl.predictors.labels import Target
 from brcl.predictors.learning import head
 from brcl.predictors.learning.calibration import Calibration
 from brcl.predictors.learning.charts import PATH_DIMS, fit_chart
+from brcl.predictors.learning.choice import choose, mixture
 from brcl.predictors.learning.process import Processes
-from brcl.predictors.learning.stack import choose
 from brcl.predictors.learning.views import VIEWS, Sides, views_of
 from tests.predictors.test_head import rand
 from tests.samples import random_csi
@@ -98,7 +98,18 @@ def test_tuning_weights_the_block_that_the_labels_follow():
 def test_members_whose_errors_cancel_are_averaged_and_a_poor_one_is_left_out(classes):
     errors = rand(3, 200, 2) - 0.5
     errors[1], errors[2] = -errors[0], 5 * errors[2]
-    assert choose(errors, np.arange(200), classes).tolist() == [0.5, 0.5, 0]
+    assert mixture(errors, np.arange(200), classes).tolist() == [0.5, 0.5, 0]
+
+
+def test_a_gain_within_the_luck_of_the_groups_does_not_count():
+    y, groups = torch.ones(100, 1).double(), np.arange(100)
+    swing = 0.3 * (-1.0) ** torch.arange(100)[:, None]
+    for control, other, expected in (
+        (0.5 * y, 0.2 * y + 0.1 * swing, [0, 1, 0]),
+        (0.5 * y, 0.49 * y + swing, [1, 0, 0]),
+        (0.99 * y + swing, 2 * y, [0, 0, 1]),
+    ):
+        assert choose(torch.stack([control, other, y]), groups, False, [0]).tolist() == expected
 
 
 def test_the_radius_is_the_conformal_quantile():

@@ -37,6 +37,10 @@ def fit(csi, labels, count=None, **settings):
     return brcl.fit(csi, labels, **{"features": "formulas"} | settings)
 
 
+def zones(places):
+    return np.array([*"abcdef"])[np.digitize(places[:, 0], [5.3, 8.7]) + 3 * (places[:, 1] > 0)]
+
+
 def few_folds(count):
     """Groups that make as many folds, since each fold takes a fit."""
     return {"groups": dict(enumerate(np.arange(count) % 3))}
@@ -49,8 +53,7 @@ def locator():
 
 @pytest.fixture(scope="module")
 def classifier():
-    sides = np.where(PLACES[:, 1] > 0, "left", "right")
-    return fit(CSI[:200], sides, 30, features="all", encoder="bundled/any_array", **few_folds(30))
+    return fit(CSI, zones(PLACES), 60, features="all", encoder="bundled/any_array", **few_folds(60))
 
 
 def misses(predictor, csi=NEW, truth=TRUTH):
@@ -75,7 +78,7 @@ def test_the_radius_holds_most_true_values_and_tells_the_surer_ones(locator):
 
 
 def test_the_confidence_is_lower_for_wrong_classes(classifier):
-    right, sure = (classifier(NEW) == "left") == (TRUTH[:, 1] > 0), classifier.assess(NEW)
+    right, sure = classifier(NEW) == zones(TRUTH), classifier.assess(NEW)
     assert list(sure) == ["familiar", "confidence"]
     assert sure.confidence.mean() == pytest.approx(right.mean(), abs=0.12)
     assert sure.confidence[~right].mean() < sure.confidence[right].mean() - 0.1
@@ -128,7 +131,9 @@ def test_a_stack_is_saved_and_exported_whole(name, request, tmp_path):
 
 def test_shuffled_labels_score_at_chance():
     places = PLACES[np.random.default_rng(0).permutation(60)]
-    errors = fit(CSI[:150], places).report.mean_error
+    predictor = fit(CSI[:150], places)
+    errors = predictor.report.mean_error
+    assert misses(predictor).mean() < 1.05 * np.linalg.norm(TRUTH - places.mean(0), axis=1).mean()
     assert errors.min() > 0.93 * errors["mean"]
     assert fit(CSI[:150], places[:, 1] > np.median(places[:, 1])).report.accuracy.max() < 0.66
 

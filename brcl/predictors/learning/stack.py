@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brcl._core.seeding import stream
 from brcl.predictors.labels import Labels
 from brcl.predictors.learning import head as heads
+from brcl.predictors.learning.choice import choose
 from brcl.predictors.learning.features import CHART_KINDS, ENCODER, GAIN, Blocks, Features
 from brcl.predictors.learning.head import KernelHead, Settings
 from brcl.predictors.learning.process import Processes
 
+MEAN = "mean"  # the member that gives the mean label, or the largest class
 _MOST_TUNING_ROWS = 256
-_BAGS, _PICKS, _LEAST_SHARE = 24, 8, 0.05
 
 
 class Member(NamedTuple):
@@ -97,30 +97,6 @@ class Plan(NamedTuple):
         return [name for name, own in members.items() if not {*own} & {*blocks}]
 
 
-def choose(errors: Tensor, groups: np.ndarray, classes: bool) -> Tensor:
-    """The share of each member, from their left-out ``errors`` of ``(members, rows, outputs)``.
-
-    A pick adds the member that helps the average most, and may be one that it already holds. One
-    run of picks follows the luck of the labels, so runs on resampled groups are averaged.
-    """
-    products = torch.einsum("arp,brp->rab", errors, errors)  # all that a mixture's error needs
-    own, group = products.diagonal(dim1=1, dim2=2), np.unique(groups, return_inverse=True)[1]
-    draws = torch.rand(_BAGS, int(group.max()) + 1, generator=stream("bags")).double()
-    counts = -(1 - draws).log()[:, group]  # the Bayesian bootstrap
-    picked = errors.new_zeros(_BAGS, len(errors))
-    best, least = picked, errors.new_full((_BAGS,), torch.inf)
-    for size in range(1, _PICKS + 1):
-        mixed = torch.einsum("rab,kb->kra", products, picked)
-        squared = ((mixed * picked[:, None]).sum(2, keepdim=True) + 2 * mixed + own) / size**2
-        losses = squared if classes else squared.clamp_min(0).sqrt()
-        loss, pick = (losses * counts[..., None]).sum(1).min(1)
-        picked = picked + nn.functional.one_hot(pick, len(errors))
-        best, least = torch.where((loss < least)[:, None], picked / size, best), least.minimum(loss)
-    shares = best.mean(0)
-    shares = shares * (shares >= min(_LEAST_SHARE, shares.max().item()))
-    return shares / shares.sum()
-
-
 class Candidates:
     """Every member of a plan, tuned on some labels. It reads no others."""
 
@@ -129,6 +105,9 @@ class Candidates:
         self.classes = bool(labels.target.classes)
         self.tuned: dict[str, tuple[Member, Settings, Tensor]] = {}
         self._solved: dict[str, tuple[Member, KernelHead]] = {}
+        self.plain, nothing = plan.plain, labels.y.new_zeros(1)
+        centred = labels.y[self.some] - labels.y.mean(0)
+        self.tuned[MEAN] = Member([GAIN]), Settings(nothing, nothing, 1.0, 1.0), centred
         for name in plan.plain:
             member, known = Member([name, GAIN]), (labels.y, labels.groups, self.classes)
             self.tuned[name] = member, *heads.tune_head(member.read(blocks), *known, self.some)
@@ -172,8 +151,10 @@ class Candidates:
         """The best average of the members ``names``, the largest share first."""
         shares = [1.0]
         if len(names) > 1:
+            names = [*names, MEAN]
             errors = torch.stack([self.tuned[name][2] for name in names])
-            shares = choose(errors, self.labels.groups[self.some], self.classes).tolist()
+            plain = [i for i, name in enumerate(names) if name in self.plain]
+            shares = choose(errors, self.labels.groups[self.some], self.classes, plain).tolist()
         chosen = sorted((p for p in zip(names, shares, strict=True) if p[1]), key=lambda p: -p[1])
         members = {name: self._solve(name)[0]._replace(share=share) for name, share in chosen}
         return Stack(members, {name: self._solve(name)[1] for name in members})
