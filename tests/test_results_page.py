@@ -158,6 +158,6 @@ def test_each_figure_with_a_spread_is_in_the_results(tables, contests):
 def test_the_headline_of_the_readme_is_that_of_the_results(tables):
     few = beams(tables).xs(0.01, level="label_fraction")
     best_other = few[[name for name in METHODS if "brcl" not in name]].idxmax()
-    assert f"BRCL reaches {few['brcl']}" in README
-    assert f"the best baseline ({style_of(best_other)['label']}) {few[best_other]}" in README
+    assert f"BRCL's encoder reach {few['brcl']}" in README
+    assert f"best baseline ({style_of(best_other)['label']}) reaches {few[best_other]}" in README
     assert f"an untrained network {few['untrained']}" in README
