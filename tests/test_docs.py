@@ -37,7 +37,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch, small_site):
 def commands():
     for page in PAGES:
         for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
-            if match := re.search(r"(?:brcl |scripts/)(\w+)(?:\.py)?(.*)", line):
+            if match := re.search(r"(?:brcl |scripts/)(\w+)(?:\.py)?(.*)", line.split(" # ")[0]):
                 yield match[1], shlex.split(match[2], comments=True)
 
 
