@@ -93,7 +93,7 @@ def as_override(value: Any) -> str:
 
 def _default(module: str, node: ast.AST) -> str | None:
     try:
-        return as_override(ast.literal_eval(_resolve(module, node)[1]))  # type: ignore[arg-type]
+        return as_override(ast.literal_eval(_resolve(module, node)[1]))
     except ValueError:
         return None
 
