@@ -1,6 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := -q -n 2 --dist worksteal
+# Compiling all of torch to bytecode would be over half of an install. Python caches what it uses.
+INSTALL := pip install -q --no-compile
+unexport PYTHONDONTWRITEBYTECODE
+# One thread for each of the two workers, whose idle threads would otherwise spin.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST := pytest -q -n 2 --dist worksteal
 
 .PHONY: demo test quick lint mypy pytest lowest docs notebooks
 
@@ -15,7 +20,7 @@ test: lint
 
 # For everyday work: all but mypy and the tests that tests/slow.txt lists.
 quick: lint
-	$(BIN)/pytest $(PYTEST) -m "not slow"
+	$(ONE_THREAD) $(BIN)/$(PYTEST) -m "not slow"
 
 lint: .venv/.dev
 	$(BIN)/ruff check
@@ -26,11 +31,12 @@ mypy: .venv/.dev
 	$(BIN)/mypy
 
 pytest: .venv/.dev
-	$(BIN)/pytest $(PYTEST)
+	$(ONE_THREAD) $(BIN)/$(PYTEST)
 
 # The quick tests and those of export, on the oldest versions that pyproject.toml allows.
 lowest: build/lowest/.done
-	build/lowest/bin/pytest $(PYTEST) -m "not slow or oldest"
+	$(ONE_THREAD) build/lowest/bin/$(PYTEST) -m "not slow"
+	$(ONE_THREAD) build/lowest/bin/$(PYTEST) -m slow -k export
 
 # The site, in build/site. Any warning, such as for a broken link, is an error.
 docs: .venv/.docs
@@ -45,15 +51,15 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.demo: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/pip install -q -c constraints.txt -e .
+	$(BIN)/$(INSTALL) -c constraints.txt -e .
 	touch $@
 
 .venv/.dev .venv/.docs: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/pip install -q -c constraints.txt -e ".[$*]"
+	$(BIN)/$(INSTALL) -c constraints.txt -e ".[$*]"
 	touch $@ .venv/.demo
 
 build/lowest/.done: pyproject.toml tools/lowest_versions.py
 	$(PYTHON) -m venv --clear $(@D)
 	$(PYTHON) tools/lowest_versions.py > $(@D)/floors.txt
-	$(@D)/bin/pip install -q -c $(@D)/floors.txt -e ".[test]"
+	$(@D)/bin/$(INSTALL) -c $(@D)/floors.txt -e ".[test]"
 	touch $@

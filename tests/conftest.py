@@ -10,6 +10,7 @@ import torch
 
 import brcl
 from brcl import cli
+from brcl.cli.memory import keep_freed_memory
 from brcl.data.readers import bundled
 from tests.samples import ROOT, SMALL_DATA, SMALL_TRAIN
 from tests.simulated_gpu import simulated_gpu
@@ -20,6 +21,7 @@ SLOW = tuple(re.findall(r"^tests/.+", (ROOT / "tests/slow.txt").read_text(), re.
 @pytest.fixture(scope="session", autouse=True)
 def _own_store_and_one_thread(tmp_path_factory):
     torch.set_num_threads(1)
+    keep_freed_memory()  # as the first test of a command would
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("BRCL_HOME", str(tmp_path_factory.mktemp("stores")))
         patch.setenv("OMP_NUM_THREADS", "1")
