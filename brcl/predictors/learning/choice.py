@@ -47,10 +47,10 @@ def _evidence(gains: Tensor, groups: np.ndarray) -> float:
     return float(totals.sum() / max(np.linalg.norm(totals).item(), 1e-300))
 
 
-def choose(errors: Tensor, groups: np.ndarray, classes: bool, plain: Sequence[int]) -> Tensor:
+def choose(errors: Tensor, groups: np.ndarray, classes: bool, controls: Sequence[int]) -> Tensor:
     """The share of each member. The simpler choice stands unless the other is clearly better.
 
-    Among many members some look good by luck. So a mixture replaces the best plain member only in
+    Among many members some look good by luck. So a mixture replaces the best control only in
     step with its lead: not at all up to one standard error, and wholly from three. The result has
     to lead the mean label by one.
 
@@ -58,7 +58,7 @@ def choose(errors: Tensor, groups: np.ndarray, classes: bool, plain: Sequence[in
         errors: ``(members, rows, outputs)``. The last member is the mean label.
         groups: a number for each row.
         classes: whether the labels are one-hot. Squared errors then count, else distances.
-        plain: the members that are one head on one feature set.
+        controls: the members that are a handcrafted feature under its own head.
     """
     groups = np.unique(groups, return_inverse=True)[1]
     groups = groups if groups.any() else np.arange(len(groups))
@@ -68,7 +68,7 @@ def choose(errors: Tensor, groups: np.ndarray, classes: bool, plain: Sequence[in
         return torch.tensordot(shares, errors, 1).norm(dim=1) ** (1 + classes)
 
     mixed = mixture(errors, groups, classes)
-    control = min((alone[i] for i in plain), key=lambda shares: loss(shares).sum().item())
+    control = min((alone[i] for i in controls), key=lambda shares: loss(shares).sum().item())
     decisive = min(3, 0.85 * math.sqrt(count))  # few groups cannot show as much
     lead = _evidence(loss(control) - loss(mixed), groups) / decisive
     best = _pruned(torch.lerp(control, mixed, min(max(1.5 * lead - 0.5, 0), 1)))

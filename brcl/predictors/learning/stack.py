@@ -105,8 +105,8 @@ class Candidates:
         self.classes = bool(labels.target.classes)
         self.tuned: dict[str, tuple[Member, Settings, Tensor]] = {}
         self._solved: dict[str, tuple[Member, KernelHead]] = {}
-        self.plain, nothing = plan.plain, labels.y.new_zeros(1)
-        centred = labels.y[self.some] - labels.y.mean(0)
+        self.controls = [name for name in plan.plain if name != ENCODER]
+        nothing, centred = labels.y.new_zeros(1), labels.y[self.some] - labels.y.mean(0)
         self.tuned[MEAN] = Member([GAIN]), Settings(nothing, nothing, 1.0, 1.0), centred
         for name in plan.plain:
             member, known = Member([name, GAIN]), (labels.y, labels.groups, self.classes)
@@ -153,8 +153,8 @@ class Candidates:
         if len(names) > 1:
             names = [*names, MEAN]
             errors = torch.stack([self.tuned[name][2] for name in names])
-            plain = [i for i, name in enumerate(names) if name in self.plain]
-            shares = choose(errors, self.labels.groups[self.some], self.classes, plain).tolist()
+            controls = [i for i, name in enumerate(names) if name in self.controls]
+            shares = choose(errors, self.labels.groups[self.some], self.classes, controls).tolist()
         chosen = sorted((p for p in zip(names, shares, strict=True) if p[1]), key=lambda p: -p[1])
         members = {name: self._solve(name)[0]._replace(share=share) for name, share in chosen}
         return Stack(members, {name: self._solve(name)[1] for name in members})
