@@ -17,7 +17,7 @@ from brcl.models.embedding import check_fit
 from brcl.models.encoder import new_encoder
 from brcl.models.features import FORMULAS, Formula
 from brcl.models.transform import InputTransform
-from brcl.predictors.own_encoder import sparser_domain
+from brcl.predictors.own_encoder import halved, sparser_domain
 from brcl.predictors.predictor import Predictor, holds_predictor, load_predictor
 from brcl.runs.folder import SHIPPED, Run, load_encoder
 
@@ -32,10 +32,7 @@ def _untrained(like: nn.Module | None, labelled: CSIData, seed: int) -> Encoder:
         model, architecture = like.config, like.architecture
     stats = GainStats.fit(labelled)
     with seeded(seed, "weights"):
-        encoder = new_encoder(labelled, model, architecture, stats).eval()
-    for weight in encoder.parameters():  # random weights serve as well in half the space
-        weight.data = weight.data.half().float()
-    return encoder
+        return halved(new_encoder(labelled, model, architecture, stats).eval())
 
 
 def given_encoder(encoder: Any, labelled: CSIData, seed: int, gain: bool) -> tuple[nn.Module, str]:

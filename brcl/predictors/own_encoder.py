@@ -52,6 +52,13 @@ def default_budget(data: CSIData) -> TrainConfig:
     return TrainConfig(steps, _BATCH, log_every=20, validate_every=steps)
 
 
+def halved(encoder: Encoder) -> Encoder:
+    """With its weights rounded to half precision, which halves their room in a predictor's file."""
+    for weight in encoder.parameters():
+        weight.data = weight.data.half().float()
+    return encoder
+
+
 def pretrain_on(
     data: CSIData, labelled: np.ndarray, out: Path | None, train: TrainConfig, seed: int
 ) -> tuple[Encoder, str]:
@@ -112,6 +119,6 @@ def pretrain_on(
         seen = "All have a label, which pretraining did not see."
     count = run.manifest["num_train"]
     return (
-        run.encoder(),
+        halved(run.encoder()),
         f"BRCL was pretrained on {count:,} samples, in the {model.domain} domain. {seen}",
     )
