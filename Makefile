@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Compiling all of torch to bytecode would be over half of an install. Python caches what it uses.
+# Compiling all of torch to bytecode would be a third of an install. Python caches what it uses.
 INSTALL := pip install -q --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 # One thread for each of the two workers, whose idle threads would otherwise spin.
