@@ -21,7 +21,10 @@ class Command(NamedTuple):
     without: tuple[str, ...] = ()
 
 
-_FIT = "brcl fit source=bundled/site labels=los encoder=beam_magnitudes out=runs/site"
+_FIT = (
+    "brcl fit source=bundled/site labels=examples/site_positions.csv features=formulas "
+    "out=runs/site"
+)
 
 GROUPS = {
     "Learn from your own CSI and labels": {
@@ -35,14 +38,14 @@ GROUPS = {
         "fit": Command(
             "Learn to predict your labels from CSI",
             "Only some samples need a label. It prints the cross-validated error beside that of "
-            "simple baselines, and saves the predictor. The example learns from one handcrafted "
-            "feature whether a user has a line of sight.",
+            "simple baselines, and saves the predictor. The example reads 100 positions from "
+            "a file of the repository, so type it in a clone.",
             (_FIT,),
             "source key layout select labels labels_key groups kind features gain encoder out",
         ),
         "predict": Command(
             "Apply a fitted predictor to CSI",
-            "It writes a .csv file with a row for each sample.",
+            "It writes a .csv file with a row for each sample. Type the example in a clone.",
             (_FIT, "brcl predict run=runs/site source=bundled/site assess=true out=site.csv"),
             "run source key layout select assess out",
         ),
