@@ -129,7 +129,15 @@ def hint(
             and (pair := likely_pair(_peek(parts[0]), _peek(parts[1]), keys)) != PARTS
         ):
             names.append(pair)
-        return f'{rules} For example, layout="{",".join(names)}".'
+        guess, own = ",".join(names), ",".join([*AXES, *names[len(shape) :]])
+        if (
+            len(shape) == len(AXES)
+            and not one_sample
+            and guess != own
+            and _fits(",".join(AXES), shape)
+        ):
+            return f'{rules} For example, layout="{guess}".\nOur own order is layout="{own}".'
+        return f'{rules} For example, layout="{guess}".'
     readings = _real_readings(parts[0], typed, matlab, one_sample)
     offers = [f'\n  layout="{x}" for {words}' for x, words in readings.items() if _fits(x, shape)]
     return (

@@ -110,3 +110,9 @@ def test_the_layout_that_a_message_shows_opens_the_file(tmp_path, shape, real):
         open_csi(path)
     shown = re.search(r'layout="(.*)"', str(caught.value))[1]
     assert open_csi(path, layout=shown)[:].dtype == torch.complex64
+
+
+def test_the_packages_own_order_is_offered_for_four_axes(tmp_path):
+    np.save(tmp_path / "h.npy", np.ones((20, 8, 1, 50), np.complex64))
+    with pytest.raises(BRCLError, match='own order is layout="sample,subcarrier,rx,tx"'):
+        open_csi(tmp_path / "h.npy")
