@@ -1,6 +1,5 @@
 """Features with no parameters: the formulas that an encoder has to beat."""
 
-import math
 from collections.abc import Callable
 
 from torch import Tensor, nn
@@ -34,11 +33,6 @@ FORMULAS: dict[str, Callable[[Tensor, int], Tensor]] = {
     "angle_delay": lambda x, rows: power_of(dft(to_beams(x, rows), 1, inverse=True)).sum(2).sqrt(),
     "gram": _gram,
 }
-
-
-def log_gain(parts: Tensor) -> Tensor:
-    """The logarithm of the mean power of an entry, ``(N,)``, from real and imaginary parts."""
-    return split_parts(parts, 1)[2].clamp_min(-1e4) - math.log(math.prod(parts.shape[1:4]))
 
 
 class Formula(nn.Module):

@@ -1,6 +1,5 @@
 """The groups that no fold may split: those that were given, or those that the data shows."""
 
-import hashlib
 import math
 import warnings
 from collections.abc import Sequence
@@ -15,6 +14,7 @@ from brcl._core.csi import usable
 from brcl._core.errors import BRCLError, list_indices
 from brcl.data import CSIData
 from brcl.data.channel.selection import Selection
+from brcl.data.findings.receiver import digests
 from brcl.data.stores.store import warn_unusable
 from brcl.models.features import Formula
 from brcl.predictors.labels.kinds import narrowed, split_columns
@@ -28,12 +28,12 @@ def fingerprints(data: CSIData, rows: np.ndarray, warn: bool = True) -> pd.Serie
     hashes, masks = [], []
     for csi in Selection(data.name, [data], rows).batches():
         masks.append(torch.stack(usable(csi)).numpy())
-        hashes += [hashlib.blake2b(own.tobytes(), digest_size=12).digest() for own in csi.numpy()]
+        hashes.append(digests(csi.numpy()))
     finite, live = np.concatenate(masks, 1)
     broken, zero = rows[~finite].tolist(), rows[~live].tolist()
     if warn:
         warn_unusable(data.name, broken, zero, "their labels are left out")
-    return pd.Series(hashes, rows, object)[finite & live]
+    return pd.Series(np.concatenate(hashes), rows)[finite & live]
 
 
 def given_groups(columns: Sequence[Column], samples: np.ndarray, labelled: pd.Index) -> pd.Series:
