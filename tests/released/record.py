@@ -24,6 +24,7 @@ import sys
 import tarfile
 import tempfile
 from contextlib import chdir, suppress
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -49,7 +50,7 @@ def shrink(tree):
             value.copy_(value.flatten()[index].view(value.shape))
 
 
-def shrink_run(folder):
+def shrink_checkpoint(folder):
     from brcl.training.checkpoint import load_checkpoint, save_checkpoint
 
     state = load_checkpoint(folder)
@@ -58,6 +59,10 @@ def shrink_run(folder):
     step = state.pop("step")
     parts = {key: SimpleNamespace(state_dict=lambda v=value: v) for key, value in state.items()}
     save_checkpoint(folder, step, parts)
+
+
+def shrink_run(folder):
+    shrink_checkpoint(folder)
     if (path := folder / "encoder.safetensors").exists():
         encoder = brcl.load_encoder(path)
         shrink(encoder.state_dict())
@@ -92,7 +97,6 @@ def write_0976a2b():
     from brcl.experiments import Experiment, collect, reproduce
     from brcl.tasks import EvalConfig
     from brcl.training import TrainConfig
-    from brcl.training.loop import Trainer
 
     write_sources()
     system, expected = System(num_tx=8, num_rx=2, num_subcarriers=4), {}
@@ -117,14 +121,8 @@ def write_0976a2b():
     expected["bundled"] = brcl.load_encoder("bundled")(brcl.data.open_csi("town")[:]).detach()
     brcl.evaluate("cnn", config=beams, out="cnn")
 
-    def step(trainer, number, real=Trainer.step):
-        if number == 1:
-            signal.raise_signal(signal.SIGTERM)
-        return real(trainer, number)
-
     recipe = {"data": cities, "train": train, "augment": Augment(snr_db=None)}
-    with patch.object(Trainer, "step", step), suppress(KeyboardInterrupt):
-        brcl.pretrain("unfinished", **recipe)
+    stopped(partial(brcl.pretrain, "unfinished", **recipe))
     shrink_run(Path("unfinished"))
     resumed = brcl.pretrain(shutil.copytree("unfinished", "resumed"), **recipe)
     expected["resumed"] = resumed.encoder()(expected["town"]).detach()
@@ -270,6 +268,126 @@ def write_930fec5():
     np.savez("expected.npz", **{key: np.asarray(value) for key, value in expected.items()})
 
 
+SMALL = {"system": {"num_tx": 8, "num_rx": 2, "num_subcarriers": 4}, "max_train": 200}
+SMALL |= {"max_test": 200, "validation_fraction": 0.1}
+SHORT = {"steps": 4, "batch_size": 16, "accelerator": "cpu", "precision": "32-true", "log_every": 1}
+COMPARED = {"tasks": ["beam", "mine.Rank"], "label_fractions": [0.5, 1]}
+COMPARED |= {"controls": ["untrained", "gram", "sweep", "constant"]}
+
+
+def own_parts(seed=0):
+    """The arguments of a run in which every part is one of ``mine.py``."""
+    from brcl.data import DataConfig
+
+    return {
+        "method": "mine.Teacher",
+        "data": DataConfig(**SMALL),
+        "augment": {"extra": [{"_target_": "mine.PhaseNoise", "std": 0.2}]},
+        "model": {"dim": 16, "backbone": {"_target_": "mine.MLP", "width": 16}},
+        "distance": "mine.Chordal",
+        "observe": {"_target_": "mine.FirstPorts", "count": 4},
+        "train": SHORT,
+        "seed": seed,
+    }
+
+
+def built_in_parts(observe):
+    """The arguments of a run of BRCL that reads ``observe``."""
+    from brcl.data import DataConfig
+
+    model = {"dim": 16, "backbone": {"_target_": "mine.MLP", "width": 16}}
+    return {"data": DataConfig(**SMALL), "model": model, "observe": observe, "train": SHORT}
+
+
+def recorded_runs():
+    runs = {f"runs/{seed}": own_parts(seed) for seed in (0, 1)}
+    observations = {"pilots": "pilots", "sweep": "sweep", "plain": None}
+    return runs | {name: built_in_parts(observe) for name, observe in observations.items()}
+
+
+def outputs(run, csi):
+    encoder = run.encoder()
+    seen = encoder.observation(csi, torch.manual_seed(0)) if encoder.observation else csi
+    return encoder(seen).detach()
+
+
+def small_contests():
+    """An experiment with two entrants that read a sweep, and a shipped encoder in noise."""
+    from brcl.experiments import Experiment
+
+    entrants = {"brcl": {}, "chart": {"distance": "chart"}, "simclr": {"method": "simclr"}}
+    contests = {
+        "swept": {"observe": {"_target_": "sweep", "beams": 4}, "entrants": entrants},
+        "shipped": {"evaluation": {"snr_db": [None, -10], "controls": ["beam_powers", "sweep"]}},
+    }
+    beams = {"tasks": ["beam"], "label_fractions": [0.5, 1], "controls": ["untrained", "sweep"]}
+    model = {"dim": 16, "backbone": {"_target_": "mine.MLP", "width": 16}}
+    shared = {"data": SMALL, "train": SHORT, "model": model, "evaluation": beams}
+    return Experiment("small", [], [0, 1], contests=contests, **shared)
+
+
+def stopped(job):
+    """Run ``job``, which pretrains, and stop it after its second step."""
+    from brcl.training.loop import Trainer
+
+    def step(trainer, number, real=Trainer.step):
+        if number == 1:
+            signal.raise_signal(signal.SIGTERM)
+        return real(trainer, number)
+
+    with patch.object(Trainer, "step", step), suppress(KeyboardInterrupt):
+        job()
+
+
+def write_33f4378():
+    """Runs with own parts and observations, a comparison, experiments, and a panel's formats."""
+    from brcl.data import DataConfig, System, load_splits, open_csi
+    from brcl.experiments import collect, reproduce
+
+    shutil.copy(RELEASE / "examples/mine.py", "mine.py")
+    csi = open_csi("bundled/site", system=System(**SMALL["system"]))[::400]
+    expected = {"site": csi}
+
+    for name, arguments in recorded_runs().items():
+        expected[name] = outputs(brcl.pretrain(name, **arguments), csi)
+        stopped(partial(brcl.pretrain, f"unfinished/{name}", **arguments))
+        shrink_checkpoint(Path("unfinished", name))
+        copy = shutil.copytree(f"unfinished/{name}", f"resumed/{name}")
+        expected[copy] = outputs(brcl.pretrain(copy, **arguments), csi)
+    brcl.compare("runs", COMPARED, out="table", trust="mine")
+
+    reproduce(small_contests(), "whole")
+    collect("whole")
+    shutil.copy("whole/results.csv", "contests.csv")
+    reproduce(small_contests(), "contests", seed=0)
+    stopped(partial(reproduce, small_contests(), "contests"))
+    shrink_checkpoint(Path("contests/runs/swept-brcl-seed1"))
+    reproduce(small_contests(), shutil.copytree("contests", "resumed/contests"))
+    collect("resumed/contests")
+    shutil.copy("resumed/contests/results.csv", "resumed_contests.csv")
+
+    subprocess.run([sys.executable, script_of("reproduce", RELEASE), "experiment=smoke", "out=s"])
+    for name in ("results", "alignment"):
+        shutil.copy(f"s/{name}.csv", f"smoke_{name}.csv")
+
+    np.save("panel.npy", csi.numpy().reshape(-1, 4, 2, 2, 2, 2))
+    layout = "sample,subcarrier,rx,tx_pol,tx_row,tx_column"
+    panel = DataConfig(["panel.npy"], layout=layout, store_dir="stores")
+    (store,) = load_splits(panel).train_stores
+    store.folder.rename("panel_store")
+    known = dict(enumerate(csi.abs().square().sum((1, 2, 3)).log().numpy()))
+    brcl.fit("panel.npy", known, layout=layout, features="formulas").save("panel.safetensors")
+    expected["panel"] = brcl.load_predictor("panel.safetensors").scores(open_csi("panel_store"))
+
+    for name in ("whole", "resumed", "s", "stores", "__pycache__"):
+        shutil.rmtree(name, ignore_errors=True)
+    for encoder in Path().rglob("encoder.safetensors"):
+        encoder.with_name("checkpoint.pt").unlink()
+    for figure in [*Path("table").glob("*.png"), *Path("table").glob("*.pdf")]:
+        figure.write_bytes(b"")  # a later comparison must still know that these are its own
+    np.savez("expected.npz", **{key: np.asarray(value) for key, value in expected.items()})
+
+
 def parameters(value):
     """Name, kind and default of each parameter; None for what is not called."""
     try:
@@ -297,7 +415,7 @@ def imported_names():
     code = [c for page in pages for c in re.findall(r"```python\n(.*?)```", page.read_text(), re.S)]
     for path in RELEASE.glob("notebooks/*.ipynb"):
         cells = [c for c in json.loads(path.read_text())["cells"] if c["cell_type"] == "code"]
-        code += ["".join(cell["source"]).replace("%matplotlib", "#") for cell in cells]
+        code += [re.sub(r"(?m)^%", "#", "".join(cell["source"])) for cell in cells]
     for node in (node for text in code for node in ast.walk(ast.parse(text))):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("brcl."):
             names |= {f"{node.module}:{alias.name}" for alias in node.names}

@@ -45,13 +45,14 @@ def test_the_comparison_of_signatures_finds_each_kind_of_break(function, faults)
     assert breaks(parameters(lambda a, b=1: 0), parameters(function)) == faults
 
 
-@pytest.mark.parametrize("release", ["0976a2b", "0ac5872", "930fec5"])
+@pytest.mark.parametrize("release", ["0976a2b", "0ac5872", "930fec5", "33f4378"])
 def test_every_released_name_takes_its_released_arguments(release):
     names = SURFACES[release]["names"]
     found = {name: parameters(pkgutil.resolve_name(name)) for name in names}
     faults = {name: breaks(old, found[name]) for name, old in names.items() if old}
     for name, broken in faults.items():
-        if name.endswith(":TrainConfig"):  # its default is now auto; a stored run keeps its own
+        # Its default has been auto since 33f4378; a stored run keeps its own.
+        if name.endswith(":TrainConfig") and release != "33f4378":
             broken.remove("precision")
     assert {name: broken for name, broken in faults.items() if broken} == {}
 
