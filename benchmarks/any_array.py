@@ -16,10 +16,10 @@ from timing import median_seconds
 
 import brcl
 from brcl.data import DataConfig, System, load_splits, open_csi
-from brcl.models import ModelConfig
+from brcl.evaluation.contenders import of_control, of_encoder
+from brcl.evaluation.scoring import Scorer
 from brcl.runs.folder import ENCODER, open_run
 from brcl.tasks import BeamSelection, EvalConfig
-from brcl.tasks.benchmark import Benchmark
 
 ANY = "bundled/any_array"
 SHAPES = [
@@ -41,13 +41,11 @@ def scored(
     system = System(num_subcarriers=shape[0], num_rx=shape[1], num_tx=shape[2])
     data = DataConfig(test=cities, system=system, max_train=labels, max_test=2000 * len(cities))  # type: ignore[arg-type]
     config = EvalConfig(("beam",), (1.0,), beam=BeamSelection(max_iterations=2000), snr_db=snr_db)
-    benchmark = Benchmark(load_splits(data), config, seed=0)
-    fixed = shape == SHAPES[0]
-    tables = [
-        benchmark.score(brcl.load_encoder(name), name) for name in [ANY] + ["bundled"] * fixed
-    ]
+    scorer, fixed = Scorer(load_splits(data), config, seed=0), shape == SHAPES[0]
+    encoders = [ANY] + ["bundled"] * fixed
     controls = CONTROLS + ["untrained", "untrained_transformer"] * fixed
-    tables += [benchmark.control(name, ModelConfig()) for name in controls]
+    tables = [scorer.score(of_encoder(scorer, brcl.load_encoder(name), name)) for name in encoders]
+    tables += [scorer.score(of_control(scorer, name)) for name in controls]
     return pd.concat(tables).query("test_set != 'all'").assign(shape=str(shape))
 
 

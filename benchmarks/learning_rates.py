@@ -12,11 +12,12 @@ from pathlib import Path
 
 import brcl
 from brcl.data import DataConfig, load_splits
+from brcl.evaluation.contenders import Beside, of_control, of_encoder
+from brcl.evaluation.scoring import Scorer
 from brcl.experiments.plan import run_name
 from brcl.methods import METHODS
 from brcl.models import ModelConfig
 from brcl.tasks import BeamSelection, EvalConfig
-from brcl.tasks.benchmark import Benchmark
 from brcl.training import TrainConfig
 
 RATES = (3e-4, 1.5e-3, 7.5e-3)
@@ -27,15 +28,18 @@ MODEL = ModelConfig("antenna")
 def main(methods: list[str]) -> None:
     beam = BeamSelection(max_iterations=2000)
     config = EvalConfig(("beam",), (0.1,), split="validation", beam=beam)
-    benchmark = Benchmark(load_splits(DATA), config, seed=0)
+    scorer = Scorer(load_splits(DATA), config, seed=0)
     for name in ("untrained", "untrained_transformer"):
-        print(f"{name}: {benchmark.control(name, MODEL).value.item():.3f}", flush=True)
+        print(
+            f"{name}: {scorer.score(of_control(scorer, name, Beside(MODEL))).value.item():.3f}",
+            flush=True,
+        )
 
     def trial(method: str, rate: float, **settings: float) -> float:
         out = Path("runs/learning_rates") / run_name(method, f"{rate} {settings}", 0)
         train = TrainConfig(100, 128, rate)
         run = brcl.pretrain(out, method, settings=settings, data=DATA, model=MODEL, train=train)
-        score = benchmark.score(run.encoder(), method).value.item()
+        score = scorer.score(of_encoder(scorer, run.encoder(), method)).value.item()
         print(
             f"{method} {rate:g} {settings or ''}: {score:.3f}, loss {run.log().loss.iloc[-1]:.3f}",
             flush=True,

@@ -12,15 +12,15 @@ import torch
 import brcl
 from brcl._core.seeding import stream
 from brcl.data import open_csi
+from brcl.evaluation.probes import Representations, probe
 from brcl.tasks import BeamSelection
-from brcl.tasks.probes import Features, probe
 
 LABELS, DRAWS = 200, 5
 
 
 def main(sources: list[str]) -> None:
     task, cpu = BeamSelection(), torch.device("cpu")
-    features = Features(brcl.load_encoder("bundled"), cpu)
+    features = Representations(brcl.load_encoder("bundled"), cpu)
     cities = [task.training_examples(open_csi(source), stream(), cpu) for source in sources]
     rows = []
     for train, draw in itertools.product(cities, range(DRAWS)):

@@ -11,10 +11,10 @@ import pandas as pd
 import brcl
 from brcl.augment import Augment
 from brcl.data import DataConfig, load_splits
+from brcl.evaluation.benchmark import Benchmark
+from brcl.evaluation.probes import Representations, probe
 from brcl.experiments.plan import run_name
 from brcl.tasks import EvalConfig
-from brcl.tasks.benchmark import Benchmark
-from brcl.tasks.probes import Features, probe
 from brcl.training import TrainConfig
 
 RECIPES = [  # symmetric, lambda_g, tau_p, batch size
@@ -40,7 +40,7 @@ def main() -> None:
             train=TrainConfig(19_200 // batch_size, batch_size, 2e-3 * (batch_size / 256) ** 0.5),
         )
         device = draws[0].device
-        features, scores = Features(run.encoder().to(device), device), []
+        features, scores = Representations(run.encoder().to(device), device), []
         for draw in draws:
             test = draw.examples(config.beam)[1]["validation"]
             predictor = probe(config.beam, features, draw.labelled(config.beam, 0.01), draw.seed)

@@ -1,8 +1,8 @@
-"""How long a user waits for a command to start.
+"""How long a user waits for the first step on 3 million links.
 
-Usage: python benchmarks/waiting.py [help] [start]
+Usage: python benchmarks/waiting.py
 
-``start`` needs 4 GB in the temporary folder.
+It needs 4 GB in the temporary folder.
 """
 
 import os
@@ -10,13 +10,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import partial
 from pathlib import Path
 
 from scale import write_scenario
-from timing import median_seconds
-
-from brcl.cli.commands import COMMANDS
 
 BRCL = ("-u", "-c", "from brcl.cli import main; main()")
 
@@ -40,14 +36,6 @@ def seconds(scratch: Path, *arguments: str, until: str = "") -> float:
     return (reached or time.perf_counter()) - start
 
 
-def helping(scratch: Path) -> None:
-    calls = {name: partial(seconds, scratch, *BRCL, name, "--help") for name in COMMANDS}
-    times = median_seconds(calls | {"torch": partial(seconds, scratch, "-c", "import torch")}, 5)
-    print(f"import torch: {(torch_s := times.pop('torch')):.2f} s")
-    for name, took in times.items():
-        print(f"brcl {name} --help: {took:.2f} s, {took / torch_s:.2f} times as long")
-
-
 def starting(scratch: Path) -> None:
     write_scenario(scratch / "tiled", stations=100)
     data = ["data.train=[tiled]", "data.test=[bundled/san_francisco]", "train.steps=1"]
@@ -56,11 +44,6 @@ def starting(scratch: Path) -> None:
         print(f"To the first step on 3 million links, {name}: {took:.1f} s", flush=True)
 
 
-PARTS = {"help": helping, "start": starting}
-
 if __name__ == "__main__":
-    if not {*sys.argv[1:]} <= PARTS.keys():
-        sys.exit(__doc__)
     with tempfile.TemporaryDirectory() as folder:
-        for part in sys.argv[1:] or PARTS:
-            PARTS[part](Path(folder))
+        starting(Path(folder))

@@ -24,11 +24,12 @@ from torch import Tensor, nn
 from brcl._core.seeding import seeded, stream
 from brcl.data import load_splits
 from brcl.descriptors import LAMBDA_G, GainStats, describe
+from brcl.evaluation.contenders import of_encoder
+from brcl.evaluation.scoring import Scorer
 from brcl.experiments import Experiment
 from brcl.experiments.plan import run_name
 from brcl.experiments.record import read_manifest
 from brcl.runs.folder import open_run
-from brcl.tasks.benchmark import Benchmark
 
 FITTED_SAMPLES = 4000
 
@@ -74,16 +75,16 @@ def main(out: Path, seed: int, methods: list[str]) -> None:
         device="cpu",
     )
     splits = load_splits(experiment.data, seed)
-    benchmark = Benchmark(splits, config, seed)
+    scorer = Scorer(splits, config, seed)
     csi = splits.train.drawn(FITTED_SAMPLES, stream(seed, "components"))[:]
     preserved: dict[str, Callable[[Tensor], Tensor]] = {
         "ae": entries,
-        "gramcc": partial(chart, stats=benchmark.stats, lambda_g=0),
-        "dbrcc": partial(chart, stats=benchmark.stats, lambda_g=LAMBDA_G),
+        "gramcc": partial(chart, stats=scorer.stats, lambda_g=0),
+        "dbrcc": partial(chart, stats=scorer.stats, lambda_g=LAMBDA_G),
     }
 
     def report(name: str, encoder: nn.Module) -> None:
-        mean = benchmark.score(encoder, name).groupby("metric").value.mean()
+        mean = scorer.score(of_encoder(scorer, encoder, name)).groupby("metric").value.mean()
         print(f"{name}: beams {mean['gain_ratio']:.3f}, users {mean['spearman']:.3f}", flush=True)
 
     for method in methods:

@@ -9,9 +9,9 @@ from brcl._core.version import __version__
 
 if TYPE_CHECKING:
     from brcl.comparing import compare
+    from brcl.evaluation.evaluate import evaluate
     from brcl.predictors import fit, load_predictor
     from brcl.runs.folder import load_encoder
-    from brcl.tasks.evaluation import evaluate
     from brcl.training.pretraining import pretrain
 
 __all__ = [
@@ -30,7 +30,7 @@ _HOMES = {
     "compare": "brcl.comparing",
     "fit": "brcl.predictors",
     "load_predictor": "brcl.predictors",
-    "evaluate": "brcl.tasks.evaluation",
+    "evaluate": "brcl.evaluation.evaluate",
     "load_encoder": "brcl.runs.folder",
     "pretrain": "brcl.training.pretraining",
 }
@@ -40,6 +40,10 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(_HOMES[name]), name)
     raise AttributeError(f"module 'brcl' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)
 
 
 _moved.register()

@@ -12,6 +12,8 @@ import brcl
 from brcl import cli
 from brcl.cli.memory import keep_freed_memory
 from brcl.data.readers import bundled
+from brcl.evaluation.benchmark import Benchmark
+from tests.modules import forget_modules
 from tests.samples import ROOT, SMALL_DATA, SMALL_TRAIN
 from tests.simulated_gpu import simulated_gpu
 
@@ -105,3 +107,26 @@ def small_site(tmp_path, monkeypatch):
     monkeypatch.setenv("BRCL_HOME", str(tmp_path / "stores"))  # no other test may find that site
     for name in ("_STEPS", "_FEWEST_STEPS"):
         monkeypatch.setattr(f"brcl.predictors.own_encoder.{name}", 2)
+
+
+@pytest.fixture
+def workplace(tmp_path, monkeypatch):
+    """An empty working directory, from which modules are imported as their text is now."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # they are edited within a second
+    yield tmp_path
+    forget_modules()
+
+
+@pytest.fixture
+def measured(monkeypatch):
+    """Lists the task of each head or rule that is really measured, and not taken from a file."""
+    tasks, measure = [], Benchmark.measure
+
+    def listing(self, entry, cases, receiver):
+        tasks.extend(task.name for task, _ in cases)
+        return measure(self, entry, cases, receiver)
+
+    monkeypatch.setattr(Benchmark, "measure", listing)
+    return tasks

@@ -1,5 +1,6 @@
 """The one exception for input that the user can mend."""
 
+import errno
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -48,6 +49,11 @@ def reading(path: object, remedy: str = "Copy or download it again.") -> Iterato
             raise BRCLError(
                 f"There is too little free memory to read {path}. Close other programs or ask for "
                 "more memory. Arrays in .npy, .h5 and MATLAB's -v7.3 files are read in pieces."
+            ) from error
+        if getattr(error, "errno", None) in (errno.EMFILE, errno.ENFILE):
+            raise BRCLError(
+                f"Too many files are open to read {path}, which is not at fault. Raise the limit, "
+                "as with `ulimit -n 4096`."
             ) from error
         if isinstance(error, PermissionError):
             raise BRCLError(f"Cannot read {path} ({detail}). Check its permissions.") from error

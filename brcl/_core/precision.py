@@ -19,7 +19,8 @@ def has_native_bf16(device: torch.device) -> bool:
     """Whether ``device`` has instructions for bf16. torch emulates it on many that have none."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).major >= 8  # Ampere and later
-    if not (torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()):
+    supported = getattr(torch.ops.mkldnn, "_is_mkldnn_bf16_supported", None)  # it is private
+    if not (torch.backends.mkldnn.is_available() and supported and supported()):
         return False
     if platform.machine().lower() not in ("x86_64", "amd64"):
         return True
@@ -74,8 +75,8 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 
 @contextmanager
-def usual_torch() -> Iterator[None]:
-    """Gradients on and float32 as the default type. It also serves as ``@usual_torch()``.
+def default_torch_mode() -> Iterator[None]:
+    """Gradients on and float32 as the default type. It also serves as ``@default_torch_mode()``.
 
     Training must not depend on the mode of its caller, whose settings come back.
     """

@@ -15,6 +15,9 @@ _MKL_IS_SLOW = (
     and _CPU.get("avx512_f", False)
     and torch.backends.mkl.is_available()
     and torch.backends.mkldnn.is_available()
+    # These two are private, so another release of torch may lack them.
+    and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+    and hasattr(torch._C, "_are_functorch_transforms_active")
 )
 _FEWEST_ROWS, _FEWEST_PRODUCTS = 32, 2**18  # less does not repay the call
 

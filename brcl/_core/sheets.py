@@ -209,6 +209,11 @@ def as_text(value: object) -> str:
     )
 
 
+def from_text(cell: str) -> str:
+    """The text that :func:`as_text` has made this cell of."""
+    return cell[1:] if cell and as_text(cell[1:]) == cell else cell
+
+
 def write_sheet(path: Path, rows: Iterable[Sequence[object]]) -> None:
     """Write UTF-8 with commas. A spreadsheet needs the byte-order mark to see more than ASCII."""
     lines: list[str] = []

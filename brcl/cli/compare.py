@@ -9,7 +9,7 @@ from brcl.cli.evaluate import typed_data
 from brcl.cli.options import Modules, defaults_of, folder_from, parse, part_of
 from brcl.comparing.comparison import MARKDOWN, compare
 from brcl.data import DataConfig
-from brcl.tasks import EvalConfig
+from brcl.evaluation.config import EvalConfig
 
 
 @settings

@@ -14,7 +14,7 @@ from brcl._core.devices import describe_device
 from brcl._core.errors import BRCLError
 from brcl._core.precision import has_native_bf16
 from brcl._core.settings import Count, settings
-from brcl.cli.keys import config_folder
+from brcl.cli.help import config_folder
 from brcl.cli.options import defaults_of, parse
 from brcl.distributed import gather_batch
 from brcl.doctor.checks import PRECISIONS, Check, physics_checks, training_checks

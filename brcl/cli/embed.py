@@ -5,6 +5,7 @@ from typing import Any
 
 from brcl._core.devices import announce_device
 from brcl._core.errors import BRCLError
+from brcl._core.locks import lock_for
 from brcl._core.settings import Text, settings
 from brcl.cli.options import DEMO, Modules, defaults_of, parse
 from brcl.cli.source import SourceOptions, refuse_overwriting, remembering
@@ -47,7 +48,9 @@ def execute(config: dict[str, Any]) -> None:
     if out.suffix != ".npy" or out.is_dir():
         raise BRCLError(f"out={out} must name a .npy file, such as out=embeddings.npy.")
     refuse_overwriting(out, source)
-    write_representations(encoder, data, out, device)
+    with lock_for(out):
+        write_representations(encoder, data, out, device)
+        origins = write_origins(data, source, out)
     print(f"Wrote {len(data):,} representations of length {encoder.dim} to {out}")
-    if origins := write_origins(data, source, out):
+    if origins:
         print(f"{origins} says which link each row belongs to")

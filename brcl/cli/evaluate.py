@@ -2,20 +2,26 @@
 
 from typing import Any
 
-import pandas as pd
-from hydra.core.hydra_config import HydraConfig
-
 from brcl._core.settings import Natural, Text, flatten, settings, to_dict
-from brcl.cli.options import DEMO, Modules, defaults_of, folder_from, parse, part_of
+from brcl._core.tables import read_table
+from brcl.cli.options import (
+    DEMO,
+    Modules,
+    defaults_of,
+    folder_from,
+    parse,
+    part_of,
+    typed_on_the_line,
+)
 from brcl.data import DataConfig
 from brcl.data.splits import pin_sources
+from brcl.evaluation.config import EvalConfig
+from brcl.evaluation.evaluate import evaluate
+from brcl.evaluation.results import RESULTS, read_results, summary
 from brcl.parts.part import split_name
 from brcl.plots import plot_route, save_figure, save_task_figures
 from brcl.runs.folder import BUNDLED, FREE_KEYS, SHIPPED, Run, open_run
-from brcl.tasks import EvalConfig
-from brcl.tasks.evaluation import evaluate
-from brcl.tasks.results import RESULTS, read_results, summary
-from brcl.tasks.route import ROUTE
+from brcl.tasks.future_beam import ROUTE
 
 
 @settings
@@ -52,7 +58,7 @@ def _differences(usual: object, given: object, prefix: str = "") -> dict[str, An
 
 def typed_data(given: DataConfig) -> dict[str, Any]:
     """The ``data`` keys that were typed or that a config file set. The others are a run's own."""
-    keys = [o.lstrip("+").split("=")[0] for o in HydraConfig.get().overrides.task]
+    keys = list(typed_on_the_line())
     if "data" in keys:  # a group names sources, not the system that the encoder was built for
         keys.remove("data")
         keys += ["data.train", "data.test", "data.max_train", "data.max_test"]
@@ -101,5 +107,5 @@ def execute(config: dict[str, Any]) -> None:
     print(f"\n{summary(table)}\n")
     save_task_figures(read_results(out), out)
     if (out / ROUTE).exists():
-        save_figure(plot_route(pd.read_csv(out / ROUTE)), out / "route.png")
+        save_figure(plot_route(read_table(out / ROUTE)), out / "route.png")
     print(f"{RESULTS} and the figures are in {out}")

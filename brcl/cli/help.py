@@ -1,15 +1,105 @@
-"""What ``--help`` prints."""
+"""The keys of a command, with their meanings and defaults, and what ``--help`` prints."""
 
+import inspect
 import re
 import shutil
 import textwrap
+from dataclasses import fields, is_dataclass
 from difflib import get_close_matches
+from importlib import import_module
+from itertools import chain
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, get_args, get_origin
+
+import yaml
 
 from brcl._core.errors import BRCLError
+from brcl._core.settings import flatten, to_dict
 from brcl.cli.commands import COMMANDS, GROUPS
-from brcl.cli.keys import Key, keys_of
 
 _COLUMN = 30  # where the meaning of a key starts
+_PACKAGE = Path(__file__).parents[1]
+
+
+class Key(NamedTuple):
+    """One key of a command line.
+
+    Attributes:
+        name: with dots, as it is typed.
+        meaning: from ``Attributes:`` in the docstring of the class that has the key.
+        default: as it would be typed. None if the key only holds others.
+        choices: the values that it takes, where they can be listed.
+    """
+
+    name: str
+    meaning: str
+    default: str | None
+    choices: tuple[str, ...] = ()
+
+
+def config_folder() -> Path:
+    """``configs``: inside the package once it is built, and beside it in a checkout."""
+    return _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def attributes_of(docstring: str) -> dict[str, str]:
+    """The entries under ``Attributes:``. One that starts ``a, b:`` describes both."""
+    section = re.search(r"^Attributes:\n((?: {4}.*\n?)*)", docstring, re.MULTILINE)
+    entries = re.findall(r"^ {4}(\w[\w, ]*):(.*(?:\n {5}.*)*)", section[1] if section else "", re.M)
+    return {
+        name.strip(): " ".join(text.split()) for names, text in entries for name in names.split(",")
+    }
+
+
+def _choices(annotation: Any) -> tuple[str, ...]:
+    """The words of a ``Literal`` type, also inside a tuple or beside None."""
+    if get_origin(annotation) is Literal:
+        return tuple(map(str, get_args(annotation)))
+    return next(map(_choices, get_args(annotation)), ())
+
+
+def as_override(value: Any) -> str:
+    """A value as it is typed on a command line."""
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(as_override, value))}]"
+    if isinstance(value, dict):
+        given = [f"{key}:{as_override(item)}" for key, item in value.items() if item is not None]
+        return value["path"] if len(given) == 1 and "path" in value else f"{{{','.join(given)}}}"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "null" if value is None else str(value)
+
+
+def _keys_of_settings(settings: Any, prefix: str = "") -> dict[str, Key]:
+    """The keys of a settings object: those that it inherits, its own, and those inside them."""
+    meanings: dict[str, str] = {}
+    for kind in reversed(type(settings).__mro__):
+        meanings |= attributes_of(inspect.cleandoc(kind.__doc__ or ""))
+    keys, values = {}, to_dict(settings)
+    for field in fields(settings):
+        name, inner = prefix + field.name, getattr(settings, field.name)
+        default = None if is_dataclass(inner) else as_override(values[field.name])
+        keys[name] = Key(name, meanings.get(field.name, ""), default, _choices(field.type))
+        if is_dataclass(inner):
+            keys |= _keys_of_settings(inner, f"{name}.")
+    return keys
+
+
+def keys_of(command: str) -> dict[str, Key]:
+    """Every key of a command, by name. A key like ``method`` chooses one of Hydra's files."""
+    folder = config_folder()
+    keys = _keys_of_settings(import_module(f"brcl.cli.{command}").Options())
+    listed = yaml.safe_load((folder / f"{command}.yaml").read_bytes())["defaults"]
+    groups = [entry for entry in listed if isinstance(entry, dict)]  # such as {"method": "brcl"}
+    for group, chosen in chain.from_iterable(entry.items() for entry in groups):
+        files = tuple(sorted(path.stem for path in (folder / group).glob("*.yaml")))
+        keys[group] = keys[group]._replace(default=chosen, choices=files)
+        content = yaml.safe_load((folder / group / f"{chosen}.yaml").read_bytes()) if chosen else {}
+        for name, value in flatten(content, f"{group}.").items():
+            if name in keys:
+                keys[name] = keys[name]._replace(default=as_override(value))
+    without = COMMANDS[command].without
+    return {name: key for name, key in keys.items() if name.split(".")[0] not in without}
 
 
 def overview() -> str:

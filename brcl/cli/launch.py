@@ -21,8 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from brcl._core.errors import BRCLError
 from brcl.cli.arguments import as_typed
-from brcl.cli.help import suggestion
-from brcl.cli.keys import config_folder, keys_of
+from brcl.cli.help import config_folder, keys_of, suggestion
 from brcl.cli.memory import keep_freed_memory
 from brcl.cli.own_parts import with_own_parts
 from brcl.cli.sweeps import in_a_sweep, note_swept_keys, refuse_empty_sweep

@@ -2,14 +2,12 @@
 
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
-
 from brcl._core.settings import settings
 from brcl.cli import evaluate
 from brcl.cli.commands import COMMANDS
 from brcl.cli.evaluate import Options as EvaluateOptions
-from brcl.cli.options import defaults_of, parse
-from brcl.tasks import EvalConfig
+from brcl.cli.options import defaults_of, parse, typed_on_the_line
+from brcl.evaluation.config import EvalConfig
 
 
 @settings
@@ -29,8 +27,7 @@ DEFAULTS = defaults_of(Options, *COMMANDS["linear_probe"].without)
 
 def execute(config: dict[str, Any]) -> None:
     """Probe a run."""
-    typed = [override.partition("=")[0] for override in HydraConfig.get().overrides.task]
-    if "controls" not in typed:
+    if "controls" not in typed_on_the_line():
         controls = [*config["controls"], *parse(Options, config).rivals]
         if config["controls"] == DEFAULTS["controls"]:  # these gain what the run's input calls for
             controls = list(EvalConfig().controls)

@@ -7,6 +7,7 @@ Hydra knows only the keys of its config. So ``distance=mine.Chordal distance.ran
 import re
 import sys
 from contextlib import suppress
+from itertools import accumulate
 from pathlib import Path
 
 from hydra.core.config_store import ConfigStore
@@ -14,6 +15,7 @@ from hydra.core.config_store import ConfigStore
 from brcl._core.errors import BRCLError
 from brcl.cli.arguments import items_of
 from brcl.parts.importing import locate
+from brcl.parts.slot import MOST_LEVELS
 
 _ONE = r"(?:experiment\.)?(?:model\.backbone|distance|observe|train\.logger)"
 _LISTS = r"(?:experiment\.(?:evaluation\.)?)?(?:augment\.extra|tasks|controls|methods)"
@@ -68,6 +70,13 @@ def _is_numbers(value: object) -> bool:
 
 def with_own_parts(arguments: list[str]) -> list[str]:
     """The command line as Hydra must see it, with each method that it names made known."""
+    for argument in arguments:
+        levels = accumulate((c in "[{") - (c in "]}") for c in argument)
+        if max(levels, default=0) > 2 * MOST_LEVELS:  # Hydra's parser would run out of stack
+            raise BRCLError(
+                f"{argument.partition('=')[0]} is nested more than {MOST_LEVELS} levels deep. "
+                "Build it in a function of your own, and name that."
+            )
     if any(map(_NAMES_CODE.match, arguments)) and str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))  # for what a part imports only when it is called
     arguments = [each for argument in arguments for each in _method_as_overrides(argument)]

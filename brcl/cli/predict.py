@@ -8,6 +8,7 @@ import numpy as np
 from brcl._core.devices import announce_device
 from brcl._core.errors import BRCLError
 from brcl._core.files import atomic
+from brcl._core.locks import lock_for
 from brcl._core.settings import Text, settings
 from brcl._core.sheets import as_text, write_sheet
 from brcl.cli.options import Modules, defaults_of, parse
@@ -70,7 +71,7 @@ def execute(config: dict[str, Any]) -> None:
     source = remembering(source, [Source("", origin.key, origin.layout, draw=origin.draw)])
     data = open_csi(source, system=options.own_system or origin.system)
     out = Path(options.out or f"{data.name}_predictions.csv").expanduser()
-    with atomic(out) as scratch:
+    with lock_for(out), atomic(out) as scratch:
         scratch.touch()  # a path that cannot be written is refused before the work
         if options.assess:
             labels, table = predictor.predict_and_assess(data)

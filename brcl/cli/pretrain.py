@@ -10,9 +10,8 @@ from lightning_fabric.utilities.rank_zero import rank_zero_only
 
 from brcl._core.settings import Natural, Text, settings
 from brcl.augment import Augment
-from brcl.cli.options import DEMO, Modules, defaults_of, parse
+from brcl.cli.options import DEMO, Modules, defaults_of, only_typed, parse
 from brcl.cli.own_parts import as_named
-from brcl.cli.suited import with_suited
 from brcl.cli.sweeps import in_a_sweep, job_folder, swept_overrides
 from brcl.data import DataConfig
 from brcl.models import ModelConfig
@@ -20,8 +19,7 @@ from brcl.parts import PartSpec
 from brcl.parts.importing import modules_as_typed
 from brcl.parts.part import split_name
 from brcl.plots import plot_training, save_figure
-from brcl.runs.folder import FREE_KEYS, Run, read_log
-from brcl.runs.names import run_name
+from brcl.runs.folder import FREE_KEYS, Run, read_log, run_name
 from brcl.training import TrainConfig
 from brcl.training.pretraining import pretrain
 from brcl.training.recipe import method_part
@@ -115,22 +113,16 @@ def _report(run: Run) -> None:
 
 def execute(config: dict[str, Any]) -> float | None:
     """Train, or go on training. The last ``validation_gain_ratio`` goes to Hydra's sweeper."""
-    given = parse(Options, config)
-    method_defaults = method_part(split_name(given.method)[1]).target.defaults()
-    defaults = {
-        "method": method_defaults,
-        "augment": DEFAULTS["augment"],
-        "model": DEFAULTS["model"],
-    }
-    options = parse(Options, with_suited(config, defaults))
+    options = parse(Options, config)
     name, method = split_name(options.method)
+    method = only_typed(method, method_part(method).target.defaults(), "method")
     variant, out = _variant_and_folder(options, name)
     run = pretrain(
         out,
         method,
         data=options.data,
-        augment=options.augment,
-        model=options.model,
+        augment=only_typed(config["augment"], DEFAULTS["augment"], "augment"),
+        model=only_typed(config["model"], DEFAULTS["model"], "model"),
         distance=options.distance,
         observe=options.observe,
         train=options.train,

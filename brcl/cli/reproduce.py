@@ -3,8 +3,7 @@
 from typing import Any
 
 from brcl._core.settings import Natural, Text, settings
-from brcl.cli.options import Modules, defaults_of, folder_from, parse
-from brcl.cli.suited import with_suited
+from brcl.cli.options import Modules, defaults_of, folder_from, only_typed, parse
 from brcl.experiments import Experiment, collect, reproduce
 from brcl.experiments.config import Stage
 
@@ -14,8 +13,8 @@ class Options:
     """The keys of the command.
 
     Attributes:
-        experiment: what is run: ``smoke``, ``bundled``, ``study``, ``paper``, ``contests`` or
-            ``distances``.
+        experiment: what is run: ``smoke``, ``bundled``, ``study``, ``paper``, ``3gpp``,
+            ``contests`` or ``distances``.
         out: the folder for the runs, tables and figures. None is ``runs/NAME`` of the experiment.
         stage: do all the work, or only the pretraining, the scoring with the analyses, or the
             collecting of finished parts into tables and figures.
@@ -37,9 +36,11 @@ DEFAULTS = defaults_of(Options)
 
 def execute(config: dict[str, Any]) -> None:
     """Do whatever of an experiment is still missing."""
-    parse(Options, config)
-    defaults = {group: DEFAULTS["experiment"][group] for group in ("augment", "model")}
-    experiment = with_suited(config["experiment"], defaults, "experiment.")
+    experiment = dict(config["experiment"])
+    for group in ("augment", "model"):
+        if isinstance(values := experiment.get(group), dict):
+            usual = DEFAULTS["experiment"][group]
+            experiment[group] = only_typed(values, usual, f"experiment.{group}")
     options = parse(Options, config | {"experiment": experiment})
     out = folder_from(options.out or f"runs/{options.experiment.name}")
     if options.stage != "collect":

@@ -12,7 +12,7 @@ from hydra.types import RunMode
 from brcl._core.errors import BRCLError
 from brcl._core.files import fingerprint
 from brcl.cli.own_parts import as_named
-from brcl.runs.names import LONGEST_SLUG, run_name, slug_of
+from brcl.runs.folder import LONGEST_SLUG, run_name, slug_of
 
 # Hydra tells a job only its own values. The environment also reaches a job on another machine.
 _SWEPT = "BRCL_SWEPT_KEYS"

@@ -4,32 +4,35 @@ import hashlib
 import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from brcl._core.errors import reading
 from brcl._core.files import fingerprint
 from brcl._core.settings import to_dict
-from brcl.comparing.differences import (
+from brcl.comparing.rows import TableEntry
+from brcl.data import DataConfig, Splits
+from brcl.data.sources import AnySource
+from brcl.data.splits import as_config
+from brcl.evaluation.evaluate import check_fits, splits_for
+from brcl.evaluation.scoring import store_hash
+from brcl.methods import METHODS
+from brcl.models import Encoder
+from brcl.models.encoder import backbone_of
+from brcl.parts import Trust
+from brcl.parts.part import SOURCE, TARGET
+from brcl.runs.differences import (
     HASH_LENGTH,
     Settings,
     differing_keys,
     flat_settings,
+    flat_tree,
     under,
     without,
 )
-from brcl.comparing.rows import Entry
-from brcl.data import DataConfig, Splits
-from brcl.data.sources import AnySource
-from brcl.data.splits import as_config
-from brcl.methods import METHODS
-from brcl.models import Encoder
-from brcl.models.embedding import check_fit
-from brcl.parts import Trust
-from brcl.parts.part import SOURCE, TARGET
 from brcl.runs.folder import ENCODER, FREE_KEYS, MANIFEST, Run, open_run
-from brcl.tasks.evaluation import splits_for
+from brcl.runs.resuming import replays_differ
 from brcl.training.recipe import default_config
 
 DataChoice = DataConfig | Mapping[str, Any] | AnySource | None
@@ -38,6 +41,7 @@ _TEST_KEYS = ("data.test", "data.max_test")
 _TRAINING_KEYS = ("data.train", "data.max_train", "data.validation_fraction")
 # The hash of a source's content stands for the keys that say how it is read.
 _READING_KEYS = ("data.key", "data.layout", "data.repair")
+_PARTS = ("model.backbone", "distance", "observe", "augment.extra")
 _MOST_NAMES = 4
 
 
@@ -50,16 +54,14 @@ class Candidate:
         run: its folder and ``run.json``.
         splits: the samples on which its heads learn and are tested.
         digest: a hash of its encoder's file.
+        beside: for a control in the place of ``entry``, the settings of the run.
     """
 
-    entry: Entry
+    entry: TableEntry
     run: Run
     splits: Splits
     digest: str
-
-
-def _flat(tree: Mapping[str, Any]) -> Settings:
-    return {k: v for key, value in tree.items() for k, v in flat_settings(value, key).items()}
+    beside: Settings = field(default_factory=dict)
 
 
 def _sources(key: str, sources: Sequence[Mapping[str, Any]]) -> Settings:
@@ -72,7 +74,9 @@ def _sources(key: str, sources: Sequence[Mapping[str, Any]]) -> Settings:
 
 
 def _data_settings(data: DataConfig, train: Sequence[Mapping], test: Sequence[Mapping]) -> Settings:
-    settings = without(_flat({"data": to_dict(data)}), "data.train", "data.test", *_READING_KEYS)
+    settings = without(
+        flat_tree({"data": to_dict(data)}), "data.train", "data.test", *_READING_KEYS
+    )
     if test:
         del settings["data.test_fraction"]  # nothing is held out
     return _sources("data.train", train) | _sources("data.test", test) | settings
@@ -81,7 +85,7 @@ def _data_settings(data: DataConfig, train: Sequence[Mapping], test: Sequence[Ma
 def _defaults(method: str) -> Settings:
     of_method = METHODS[method].defaults() if method in METHODS else {}
     tree = {"method": of_method, "distance": "beam_response", "observe": None, "init": None}
-    return _flat(tree | default_config())
+    return flat_tree(tree | default_config())
 
 
 def _trained_with(run: Run, encoder: Encoder) -> Settings:
@@ -90,7 +94,9 @@ def _trained_with(run: Run, encoder: Encoder) -> Settings:
     method = dict(config.pop("method"))
     name, target = method.pop("name"), method.pop(TARGET)
     config |= {key: config[key][:HASH_LENGTH] for key in ("init", "leave_out") if key in config}
-    settings = _defaults(name) | _flat({"method": method} | config) | {f"method.{TARGET}": target}
+    settings = (
+        _defaults(name) | flat_tree({"method": method} | config) | {f"method.{TARGET}": target}
+    )
     return without(settings, "model.any_array") | {"model.backbone": encoder.architecture}
 
 
@@ -100,7 +106,21 @@ def _data_for(run: Run, data: DataChoice) -> DataConfig:
     return as_config(data)
 
 
-def open_candidate(folder: Path, data: DataChoice, split: str, trust: Trust) -> Candidate:
+def _part_defaults(run: Run, encoder: Encoder) -> Settings:
+    """The defaults of the run's parts. A run of version 0.2 has only those of its encoder's."""
+    found = backbone_of(encoder.config, encoder.architecture).defaults("model.backbone")
+    if encoder.observation:
+        found |= encoder.observation.part.defaults("observe")
+    return flat_tree(found | run.manifest.get("defaults", {}))
+
+
+def open_candidate(
+    folder: Path,
+    data: DataChoice,
+    split: str,
+    trust: Trust,
+    load: Callable[[DataConfig, int], Splits],
+) -> Candidate:
     """The run in ``folder``. One that is unfinished, damaged or unfit for the data is refused."""
     run = open_run(folder, trust)
     encoder = run.encoder()
@@ -110,13 +130,18 @@ def open_candidate(folder: Path, data: DataChoice, split: str, trust: Trust) -> 
         recorded = run.recorded_data
         tested_on = run.manifest.get("test_sources", [])
         pretraining_data = _data_settings(recorded, run.manifest["sources"], tested_on)
-    splits = splits_for(run, _data_for(run, data), seed)
-    for samples in (splits.train, *splits.test):
-        check_fit(encoder, encoder.observed(samples))
+    splits = splits_for(run, _data_for(run, data), seed, load)
+    check_fits(encoder, splits, encoder.observation)
     train_sources = [store.manifest for store in splits.train_stores]
     test_sources = [store.manifest for store in splits.test_stores]
     conditions = _data_settings(splits.config, train_sources, test_sources)
-    conditions |= under(settings, "observe")
+    for role, stores in (("train", splits.train_stores), ("test", splits.test_stores)):
+        labels = fingerprint([store_hash(store) for store in stores])
+        conditions[f"data.{role}.labels.{SOURCE}"] = labels[:HASH_LENGTH]
+    # Scoring runs the observation's code as it is now, whatever the run has recorded of it.
+    conditions |= flat_settings(
+        encoder.observation and encoder.observation.part.record(), "observe"
+    )
     conditions[f"data.layout.{SOURCE}"] = fingerprint(repr(splits.train.panel))[:HASH_LENGTH]
     conditions = without(conditions, "data.cache", "data.cache_terms", *FREE_KEYS)
     if recorded.test_sources:  # nothing was held out, even if run.json lacks "test_sources"
@@ -124,54 +149,111 @@ def open_candidate(folder: Path, data: DataChoice, split: str, trust: Trust) -> 
     settings |= without(pretraining_data, *_TEST_KEYS) | under(conditions, *_TEST_KEYS)
     has_own_test = splits.test_stores and split == "test"
     test = without(conditions, *_TRAINING_KEYS) if has_own_test else conditions
-    defaults = _defaults(method) | _flat({"data": to_dict(DataConfig())})
+    defaults = _defaults(method) | flat_tree({"data": to_dict(DataConfig())})
+    defaults |= _part_defaults(run, encoder)
     if not run.config["model"].get("backbone") and not run.config["model"].get("any_array"):
         defaults["model.backbone"] = encoder.architecture
-    entry = Entry(method, seed, without(settings, *FREE_KEYS), conditions, test, defaults, folder)
+    entry = TableEntry(
+        method, seed, without(settings, *FREE_KEYS), conditions, test, defaults, folder
+    )
     digest = hashlib.sha256((folder / ENCODER).read_bytes()).hexdigest()
     return Candidate(entry, run, splits, digest)
 
 
-def _free_settings(run: Run) -> Settings:
-    return under(_flat(run.config), *FREE_KEYS - {"variant"})
-
-
-def _folder_less_seed(run: Run) -> Settings:
-    return {"folder": re.sub(r"[-_/]?seed_?\d+", "", run.folder.as_posix())}
-
-
-def _folder(run: Run) -> Settings:
-    return {"folder": run.folder.as_posix()}
-
-
-def _split_rows(candidates: list[Candidate], more: Callable[[Run], Settings]) -> list[Candidate]:
-    """Split each row that has a seed twice, by the settings ``more(run)`` in which runs differ."""
-    same_seed: dict[tuple, list[Settings]] = defaultdict(list)
-    for each in candidates:
-        same_seed[each.entry.row, each.entry.seed].append(more(each.run))
-    keys: dict[tuple, list[str]] = defaultdict(list)
-    for (row, _), twins in same_seed.items():
-        keys[row] += differing_keys(twins)
+def with_typed_keys(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """Where one run has typed a setting of a part, the others with that part get their default."""
+    typed = {key for each in candidates for key in each.entry.settings}
     result = []
     for each in candidates:
-        settings = each.entry.settings | under(more(each.run), *keys[each.entry.row])
-        result.append(replace(each, entry=replace(each.entry, settings=settings)))
+        entry = each.entry
+        usual = under({k: v for k, v in entry.defaults.items() if k in typed}, *_PARTS)
+        observe = under(usual, "observe")
+        entry = replace(
+            entry,
+            settings=entry.settings | {k: v for k, v in usual.items() if k not in entry.settings},
+            conditions=observe | entry.conditions,
+            test=observe | entry.test,
+        )
+        result.append(replace(each, entry=entry))
     return result
 
 
-def told_apart(candidates: Sequence[Candidate]) -> tuple[list[Candidate], list[str]]:
-    """The candidates, such that no row has a seed twice, and a note for each copy that is dropped.
+def _with(candidate: Candidate, settings: Settings) -> Candidate:
+    entry = replace(candidate.entry, settings=candidate.entry.settings | settings)
+    return replace(candidate, entry=entry)
 
-    Runs with equal settings and seeds may still differ, as on other devices or after a change to
-    the library. They then get the keys of that kind in which they differ, or else their folders.
+
+def _by_code(candidates: list[Candidate], notes: list[str]) -> list[Candidate]:
+    """Split a row whose runs' parts act differently, and note other edits between its runs."""
+    kinds: dict[tuple, list[Candidate]] = defaultdict(list)  # the first run of each kind, by row
+    firsts = []
+    for each in candidates:
+        code = each.run.manifest.get("code", {})
+        for first in kinds[each.entry.row]:
+            theirs = first.run.manifest.get("code", {})
+            if not replays_differ(code.get("replay"), theirs.get("replay")):
+                ours, theirs = code.get("modules", {}), theirs.get("modules", {})
+                if edited := [name for name in ours if theirs.get(name, ours[name]) != ours[name]]:
+                    notes.append(
+                        f"{first.run.folder} and {each.run.folder} share a row, but the module "
+                        f"{edited[0]} was edited between them."
+                    )
+                break
+        else:
+            kinds[each.entry.row].append(first := each)
+        firsts.append(first)
+    return [
+        _with(each, {f"code.{SOURCE}": first.digest[:HASH_LENGTH]})
+        if len(kinds[each.entry.row]) > 1
+        else each
+        for each, first in zip(candidates, firsts, strict=True)
+    ]
+
+
+def _what_it_stands_beside(control: Candidate) -> Settings:
+    return under(control.beside, "model", "data")
+
+
+def _free_settings(each: Candidate) -> Settings:
+    return under(flat_tree(each.run.config), *FREE_KEYS - {"variant"})
+
+
+def _folder_less_seed(each: Candidate) -> Settings:
+    return {"folder": re.sub(r"[-_/]?seed_?\d+", "", each.run.folder.as_posix())}
+
+
+def _folder(each: Candidate) -> Settings:
+    return {"folder": each.run.folder.as_posix()}
+
+
+def _split_rows(
+    candidates: list[Candidate], more: Callable[[Candidate], Settings]
+) -> list[Candidate]:
+    """Split each row that has a seed twice, by those of the settings ``more`` that differ."""
+    same_seed: dict[tuple, list[Settings]] = defaultdict(list)
+    for each in candidates:
+        same_seed[each.entry.row, each.entry.seed].append(more(each))
+    keys: dict[tuple, list[str]] = defaultdict(list)
+    for (row, _), twins in same_seed.items():
+        keys[row] += differing_keys(twins)
+    return [_with(each, under(more(each), *keys[each.entry.row])) for each in candidates]
+
+
+def distinct_rows(candidates: Sequence[Candidate]) -> tuple[list[Candidate], list[str]]:
+    """The runs or the controls, such that no row has a seed twice; and notes on the runs.
+
+    Of exact copies, one stays. Others may differ though their settings are equal, as on other
+    devices. They then get the keys of that kind in which they differ, or else their folders.
     """
     originals: dict[tuple, Candidate] = {}
-    notes = []
+    notes: list[str] = []
     for each in candidates:
         first = originals.setdefault((each.entry.row, each.entry.seed, each.digest), each)
         if first is not each:
             notes.append(f"{each.run.folder} is left out: it is the same as {first.run.folder}.")
     distinct = list(originals.values())
-    for more in (_free_settings, _folder_less_seed, _folder):
+    if not any(each.entry.control for each in distinct):
+        distinct = _by_code(distinct, notes)
+    for more in (_what_it_stands_beside, _free_settings, _folder_less_seed, _folder):
         distinct = _split_rows(distinct, more)
     return distinct, notes

@@ -1,8 +1,10 @@
 """``compare``: find the runs, score what is missing, and write the table and the figures."""
 
+import glob
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,54 +14,112 @@ from brcl._core.devices import announce_device
 from brcl._core.errors import BRCLError
 from brcl._core.files import atomic, read_versioned_json, write_json
 from brcl._core.locks import lock_for
-from brcl._core.precision import usual_torch
+from brcl._core.precision import default_torch_mode
 from brcl._core.settings import to_dict
-from brcl.comparing.candidates import Candidate, DataChoice, open_candidate, told_apart
+from brcl._core.tables import as_csv
+from brcl.comparing.candidates import (
+    Candidate,
+    DataChoice,
+    distinct_rows,
+    open_candidate,
+    with_typed_keys,
+)
 from brcl.comparing.figures import figures_of
-from brcl.comparing.finding import RunName, find_runs
-from brcl.comparing.formats import Report
-from brcl.comparing.notes import cautions_of, protocol_of
-from brcl.comparing.rows import Entry, Rows, require_named
-from brcl.comparing.scoring import SharedBenchmark, Unscorable, shared_benchmarks
+from brcl.comparing.formats import Report, cautions_of, protocol_of
+from brcl.comparing.rows import Arrangement, TableEntry, require_named
+from brcl.comparing.scoring import SharedScorer, shared_scorers
 from brcl.comparing.table import by_snr, main_rows, main_scores, tabulate, winning_controls
+from brcl.data import load_splits
+from brcl.evaluation.config import EvalConfig, trust_of
 from brcl.parts import Trust
 from brcl.parts.importing import Untrusted
 from brcl.plots import save_figure
-from brcl.runs.folder import package_versions
-from brcl.tasks.choice import trust_of
-from brcl.tasks.config import EvalConfig
+from brcl.runs.folder import ENCODER, LOG, MANIFEST, SHIPPED, Run, package_versions
 
 FORMAT_VERSION = 1
-MANIFEST, MARKDOWN = "comparison.json", "table.md"
+RECORD, MARKDOWN = "comparison.json", "table.md"
+RunName = str | Path | Run
+
+
+def _runs_below(folder: Path, visited: set[Path]) -> Iterator[Path]:
+    """The run folders in ``folder``, at any depth. One that has lost its ``run.json`` counts."""
+    if not folder.is_dir() or folder.resolve() in visited:  # a link may lead back up
+        return
+    visited.add(folder.resolve())
+    if any((folder / name).is_file() for name in (MANIFEST, ENCODER, LOG)):
+        yield folder
+    for child in sorted(folder.glob("[!.]*")):
+        yield from _runs_below(child, visited)
+
+
+def _runs_named(name: RunName) -> list[Path]:
+    if isinstance(name, Run):
+        return [name.folder]
+    if not isinstance(name, str | Path):
+        raise BRCLError(
+            f"runs must be run folders, their parents or patterns, not a {type(name).__name__}. "
+            "To score a module that is no run, use evaluate."
+        )
+    if isinstance(name, str) and name in SHIPPED:
+        return [SHIPPED[name]]
+    path = Path(name).expanduser()
+    matches = [path] if path.exists() else sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
+    found = [run for match in matches for run in _runs_below(Path(match), set())]
+    if not found:
+        raise BRCLError(
+            f"{name} holds or matches no run: a run's folder has a {MANIFEST}. Name the out folder "
+            "of a pretrain command or of a sweep, or a pattern such as 'runs/brcl-*'."
+        )
+    return found
+
+
+def find_runs(names: RunName | Iterable[RunName]) -> list[Path]:
+    """The run folders that ``names`` stand for, each once. A name that gives none is refused.
+
+    Args:
+        names: one or several of: a run, a shipped encoder, a run folder, a folder with runs at any
+            depth, and a pattern for such folders, such as ``runs/brcl-*``.
+    """
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        names = [names]
+    folders: dict[Path, Path] = {}
+    for name in names:
+        for folder in _runs_named(name):
+            folders.setdefault(folder.resolve(), folder)
+    if not folders:
+        raise BRCLError("runs is empty. Name the out folder of a sweep, as in runs=runs/sweep.")
+    return list(folders.values())
 
 
 def _open(
     folders: list[Path], data: DataChoice, config: EvalConfig, trust: Trust, faults: dict[Path, str]
 ) -> list[Candidate]:
-    candidates = []
+    candidates, trust = [], [trust, trust_of(config)]
+    load = cache(load_splits)  # runs with the same data and seed share their splits
     for folder in folders:
         try:
-            candidates.append(open_candidate(folder, data, config.split, [trust, trust_of(config)]))
+            candidates.append(open_candidate(folder, data, config.split, trust, load))
         except Untrusted:
             raise  # nothing is wrong with the run, and the table would lack the user's own method
         except BRCLError as error:
             faults[folder] = str(error)
-    return candidates
+    return with_typed_keys(candidates)
 
 
-def _score(benchmarks: list[SharedBenchmark], faults: dict[Path, str]) -> list[Entry]:
-    entries = []
-    while benchmarks:
-        benchmark, scored = benchmarks.pop(0), []  # so that only one seed's labels are in memory
-        for candidate in benchmark.candidates:
-            try:
-                entries.append(benchmark.run(candidate))
-            except Unscorable as error:
-                faults[candidate.run.folder] = str(error)
-            else:
-                scored.append(candidate)
-        entries += benchmark.controls(scored)
-    return entries
+def _score(
+    scorers: list[SharedScorer], faults: dict[Path, str]
+) -> tuple[list[TableEntry], dict[tuple[str, str], bool]]:
+    """The runs and the controls with their scores, and whether a metric's higher is better."""
+    runs: list[Candidate] = []
+    controls: list[Candidate] = []
+    directions: dict[tuple[str, str], bool] = {}
+    while scorers:
+        shared = scorers.pop(0)  # so that only one seed's labels are in memory
+        scored = list(shared.runs(faults))
+        runs += scored
+        controls += shared.controls(scored)
+        directions |= shared.scorer.directions
+    return [each.entry for each in (*runs, *distinct_rows(controls)[0])], directions
 
 
 def _require_any(found: list[Any], faults: dict[Path, str]) -> None:
@@ -68,16 +128,16 @@ def _require_any(found: list[Any], faults: dict[Path, str]) -> None:
         raise BRCLError(f"None of the {len(faults)} runs can be scored. For {folder}: {reason}")
 
 
-def _write(out: Path, report: Report, rows: Rows, record: dict[str, Any]) -> None:
+def _write(out: Path, report: Report, rows: Arrangement, record: dict[str, Any]) -> None:
     """Write all files, and remove those of an earlier comparison that this one does not have."""
     texts = {
-        "table.csv": report.table.to_csv(index=False, float_format="%.12g"),
+        "table.csv": as_csv(report.table, 12),
         MARKDOWN: report.markdown(),
         "table.tex": report.latex(),
     }
     for file, name in (("scores.csv", "results"), ("correlations.csv", "alignment")):
         if len(table := rows.joined(name)):
-            texts[file] = table.drop(columns=["label", "baseline"]).to_csv(index=False)
+            texts[file] = as_csv(table.drop(columns=["label", "baseline"]), 15)
     files = list(texts)
     for name, text in texts.items():
         with atomic(out / name) as scratch:
@@ -87,14 +147,14 @@ def _write(out: Path, report: Report, rows: Rows, record: dict[str, Any]) -> Non
             save_figure(figure, out / file)
             files.append(file)
     with suppress(BRCLError):
-        earlier = read_versioned_json(out / MANIFEST, FORMAT_VERSION).get("files", [])
+        earlier = read_versioned_json(out / RECORD, FORMAT_VERSION).get("files", [])
         for path in list(out.iterdir()):
             if path.name in earlier and path.name not in files:
                 path.unlink()
-    write_json(out / MANIFEST, {"format_version": FORMAT_VERSION, **record, "files": files})
+    write_json(out / RECORD, {"format_version": FORMAT_VERSION, **record, "files": files})
 
 
-@usual_torch()
+@default_torch_mode()
 def compare(
     runs: RunName | Iterable[RunName],
     config: EvalConfig | Mapping[str, Any] | None = None,
@@ -137,22 +197,22 @@ def compare(
     if folder and folder.is_file():
         raise BRCLError(f"out={folder} is a file. Name a folder.")
     faults: dict[Path, str] = {}
-    candidates, copies = told_apart(_open(find_runs(runs), data, config, trust, faults))
+    candidates, copies = distinct_rows(_open(find_runs(runs), data, config, trust, faults))
     _require_any(candidates, faults)
-    benchmarks = shared_benchmarks(candidates, config, folder)
-    controls = [name for benchmark in benchmarks for name in benchmark.control_names()]
+    scorers = shared_scorers(candidates, config, folder)
+    controls = [name for shared in scorers for name in shared.control_names()]
     require_named([each.entry for each in candidates], controls, baseline)
     if folder:
-        with lock_for(folder / MANIFEST):
+        with lock_for(folder / RECORD):
             pass  # a folder that cannot be written is refused before any work
 
     announce_device(config.device)
-    entries = _score(benchmarks, faults)
+    entries, directions = _score(scorers, faults)
     _require_any(entries, faults)
 
-    rows = Rows.of(entries, baseline)
+    rows = Arrangement.of(entries, baseline)
     results = rows.joined("results")
-    tasks = main_scores(results)
+    tasks = main_scores(results, directions)
     scores = by_snr(main_rows(results, tasks))
     table = tabulate(scores, rows.keys, tasks)
     cautions = [*cautions_of(rows, baseline), *copies]
@@ -168,6 +228,6 @@ def compare(
             "evaluation": to_dict(config),
             "versions": package_versions(),
         }
-        with lock_for(folder / MANIFEST):
+        with lock_for(folder / RECORD):
             _write(folder, Report(table, rows.keys, tasks, table.attrs["notes"]), rows, record)
     return table

@@ -8,13 +8,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from brcl import plots
-from brcl.comparing.differences import in_words
-from brcl.comparing.rows import Rows
+from brcl.comparing.rows import Arrangement
 from brcl.comparing.table import MainScore, main_rows
-from brcl.runs.names import slug_of
+from brcl.runs.differences import in_words
+from brcl.runs.folder import slug_of
 
 
-def _of_group(rows: Rows, group: str) -> Iterator[tuple[str, Figure]]:
+def _of_group(rows: Arrangement, group: str) -> Iterator[tuple[str, Figure]]:
     results = rows.joined("results", group)
     if group:  # the titles name the test set
         results["test_set"] += f", {group}"
@@ -25,7 +25,7 @@ def _of_group(rows: Rows, group: str) -> Iterator[tuple[str, Figure]]:
         yield "alignment", plots.plot_alignment(pairs[pairs["seed"] == first_seed], alignment)
 
 
-def _swept_numbers(rows: Rows) -> list[str]:
+def _swept_numbers(rows: Arrangement) -> list[str]:
     """The keys that have several numbers among rows which agree in all else."""
     numbers: dict[tuple[str, str, str], set] = defaultdict(set)
     for entry in chain.from_iterable(rows.groups.values()):
@@ -36,7 +36,7 @@ def _swept_numbers(rows: Rows) -> list[str]:
     return list(dict.fromkeys(key for (key, *_), values in numbers.items() if len(values) > 1))
 
 
-def figures_of(rows: Rows, tasks: Mapping[str, MainScore]) -> Iterator[tuple[str, Figure]]:
+def figures_of(rows: Arrangement, tasks: Mapping[str, MainScore]) -> Iterator[tuple[str, Figure]]:
     """Each figure with its name: each group's tasks and alignment, then each swept number."""
     for group in rows.groups:
         for name, figure in _of_group(rows, group):

@@ -1,16 +1,20 @@
-"""The table of a comparison as Markdown and as LaTeX."""
+"""The table of a comparison as Markdown and as LaTeX, with what its reader must be told."""
 
 import math
 import re
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from brcl.comparing.differences import as_typed
+from brcl.comparing.rows import Arrangement, is_named
 from brcl.comparing.table import CONFIDENCE, TOO_FEW, MainScore, groups_of
+from brcl.evaluation.config import EvalConfig
+from brcl.evaluation.results import POOLED
+from brcl.runs.differences import as_typed, differing_keys, under
 
 _UNSURE = "†"
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
@@ -26,6 +30,50 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     _UNSURE: r"$\dagger$",
 }
 _ACCENTED = "àáâäåçèéêëìíîïñòóôöøùúûüßÀÁÂÄÅÇÈÉÊËÌÍÎÏÑÒÓÔÖØÙÚÛÜ"
+
+
+def protocol_of(scores: pd.DataFrame, config: EvalConfig) -> str:
+    """One sentence on what the scores of a table are."""
+    shares = ", ".join(f"{100 * share:g}%" for share in sorted({*config.label_fractions}))
+    names = scores["test_set"].replace(POOLED, "all test sets together").unique()
+    levels = scores["snr_db"].unique()
+    noise = f" at {levels[0]:g} dB" if len(levels) == 1 and pd.notna(levels[0]) else ""
+    averaged = ["these fractions"] if len({*config.label_fractions}) > 1 else []
+    if scores["setting"].notna().any():
+        averaged.append("set sizes or horizons")
+    return (
+        f"{'Fine-tuned' if config.finetune else 'Frozen'} encoders, with {shares} of the labels, "
+        f"are scored on {' or '.join(names)}{noise}."
+        + (f" Scores are averaged over {' and over '.join(averaged)}." if averaged else "")
+    )
+
+
+def cautions_of(rows: Arrangement, baseline: str | Path | None) -> Iterator[str]:
+    """Each way in which the rows were not scored alike."""
+    if len(rows.groups) > 1:
+        keys = differing_keys([group[0].test for group in rows.groups.values()])
+        yield (
+            f"These runs are not scored on the same test: they differ in {', '.join(keys)}. Each "
+            "group has its own controls and baseline, and scores of two groups do not compare."
+        )
+    for name, group in rows.groups.items():
+        where = f" with {name}" if name else ""
+        runs = [entry for entry in group if not entry.control]
+        if keys := differing_keys([under(entry.conditions, "data") for entry in runs]):
+            yield (
+                f"The heads of the runs{where} learn from different labelled data, since they "
+                f"differ in {', '.join(keys)}. For the same labels, give compare one value of each."
+            )
+        seeds: dict[tuple, set[int]] = {}
+        for entry in runs:
+            seeds.setdefault(entry.row, set()).add(entry.seed)
+        if len({frozenset(of_row) for of_row in seeds.values()}) > 1:
+            yield (
+                f"The rows{where} do not all have the same seeds. A difference uses only the seeds "
+                "that a row shares with the baseline, so it may not be that of the two means."
+            )
+        if baseline and not is_named(rows.baselines[name], baseline):
+            yield f"No row{where} is {baseline}, so that group has another baseline."
 
 
 def escape_latex(text: str) -> str:

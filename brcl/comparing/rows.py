@@ -9,13 +9,13 @@ from typing import Any
 import pandas as pd
 
 from brcl._core.errors import BRCLError
-from brcl.comparing.differences import Settings, as_typed, differing_keys, in_words
 from brcl.methods import METHODS
 from brcl.plots.style import style_of
+from brcl.runs.differences import Settings, as_typed, differing_keys, in_words
 
 
 @dataclass(frozen=True)
-class Entry:
+class TableEntry:
     """A run, or a control with one seed. Entries that differ only in their seed share a row.
 
     Attributes:
@@ -56,7 +56,7 @@ def _is_value(text: str, value: Any) -> bool:
         return text == as_typed(value)
 
 
-def is_named(entry: Entry, baseline: str | Path) -> bool:
+def is_named(entry: TableEntry, baseline: str | Path) -> bool:
     """Whether ``baseline`` is the entry's folder, or words that all hold for it.
 
     A word is a method, a control or a setting, as in ``brcl,method.alpha=0.5``.
@@ -71,7 +71,9 @@ def is_named(entry: Entry, baseline: str | Path) -> bool:
     return True
 
 
-def require_named(runs: list[Entry], controls: Sequence[str], baseline: str | Path | None) -> None:
+def require_named(
+    runs: list[TableEntry], controls: Sequence[str], baseline: str | Path | None
+) -> None:
     """Refuse a baseline that is none of ``runs``, and no control beside one of them."""
     entries = runs + [replace(run, method=name, folder=None) for name in controls for run in runs]
     if baseline and not any(is_named(entry, baseline) for entry in entries):
@@ -83,23 +85,30 @@ def require_named(runs: list[Entry], controls: Sequence[str], baseline: str | Pa
         )
 
 
-def keys_of(entries: Sequence[Entry]) -> list[str]:
+def keys_of(entries: Sequence[TableEntry]) -> list[str]:
     """The columns: the keys in which the runs differ, and those in which a control's rows do."""
     runs = [{"method": e.method} | e.settings for e in entries if not e.control]
     keys = differing_keys(runs)
+    for entry in entries:  # a setting that one run has changed, and that others do not have
+        changed = [
+            k for k, usual in entry.defaults.items() if entry.settings.get(k, usual) != usual
+        ]
+        keys += [key for key in changed if any(key not in run for run in runs)]
     for name in dict.fromkeys(entry.method for entry in entries if entry.control):
         keys += differing_keys([e.settings for e in entries if e.control and e.method == name])
     return [key for key in dict.fromkeys(keys) if key != "method"]
 
 
-def _place(entry: Entry, keys: Sequence[str]) -> tuple:
+def _place(entry: TableEntry, keys: Sequence[str]) -> tuple:
     """Sorts the paper's methods first, then the user's, and each by the values of its keys."""
     rank = [*METHODS, entry.method].index(entry.method)
     values = [entry.settings.get(key, "") for key in keys]
     return rank, entry.method, [(v, 0) if isinstance(v, str) else ("", v) for v in values]
 
 
-def _choose_baseline(group: list[Entry], keys: Sequence[str], baseline: str | Path | None) -> Entry:
+def _choose_baseline(
+    group: list[TableEntry], keys: Sequence[str], baseline: str | Path | None
+) -> TableEntry:
     """Among the entries that ``baseline`` names, or else the runs: the nearest to the defaults."""
     named = [entry for entry in group if baseline and is_named(entry, baseline)]
     eligible = named or group
@@ -110,10 +119,12 @@ def _choose_baseline(group: list[Entry], keys: Sequence[str], baseline: str | Pa
     )
 
 
-def _legend_keys(entry: Entry, entries: Sequence[Entry], keys: Sequence[str]) -> list[str]:
+def _legend_keys(
+    entry: TableEntry, entries: Sequence[TableEntry], keys: Sequence[str]
+) -> list[str]:
     """The keys that vary within the entry's method, and those in which a run leaves the default."""
 
-    def varies(key: str, among: Iterable[Entry]) -> bool:
+    def varies(key: str, among: Iterable[TableEntry]) -> bool:
         return len({other.settings.get(key) for other in among}) > 1
 
     same_method = [other for other in entries if other.method == entry.method]
@@ -127,7 +138,7 @@ def _legend_keys(entry: Entry, entries: Sequence[Entry], keys: Sequence[str]) ->
 
 
 @dataclass(frozen=True)
-class Rows:
+class Arrangement:
     """The entries of a comparison, arranged.
 
     Attributes:
@@ -138,17 +149,17 @@ class Rows:
     """
 
     keys: list[str]
-    groups: dict[str, list[Entry]]
-    baselines: dict[str, Entry]
+    groups: dict[str, list[TableEntry]]
+    baselines: dict[str, TableEntry]
 
     @classmethod
-    def of(cls, entries: Sequence[Entry], baseline: str | Path | None) -> "Rows":
+    def of(cls, entries: Sequence[TableEntry], baseline: str | Path | None) -> "Arrangement":
         """Arrange ``entries``: in each group the runs come first, and then the controls."""
         keys, test_keys = keys_of(entries), differing_keys([entry.test for entry in entries])
         controls = list(dict.fromkeys(entry.method for entry in entries if entry.control))
         ordered = sorted(entries, key=lambda entry: (_place(entry, keys), entry.seed))
         ordered.sort(key=lambda entry: controls.index(entry.method) if entry.control else -1)
-        groups: dict[str, list[Entry]] = {}
+        groups: dict[str, list[TableEntry]] = {}
         for entry in ordered:
             groups.setdefault(in_words(entry.test, test_keys), []).append(entry)
         baselines = {

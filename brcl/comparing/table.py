@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 from scipy.special import stdtrit
 
-from brcl.plots.style import lower_is_better, main_score
-from brcl.tasks.results import POOLED
+from brcl.evaluation.results import POOLED
+from brcl.plots.style import main_score
 
 CONFIDENCE = 0.95
 BETTER, WORSE, EQUAL, TOO_FEW = "better", "worse", "equal", "too few seeds"
@@ -47,19 +47,19 @@ def paired_difference(scores: pd.Series, baseline: pd.Series) -> Difference:
         scores, baseline: one value for each seed, indexed by the seed.
     """
     d = (scores - baseline).dropna()
-    # Two scores in whole steps, as accuracies are, often differ alike by chance: no spread is seen.
-    if len(d) < 2 or (len(d) == 2 and d.any() and math.isclose(*d, rel_tol=1e-4)):
+    # Scores in whole steps, as accuracies are, often differ alike by chance: no spread is seen.
+    if len(d) < 2 or (d.any() and math.isclose(d.min(), d.max(), rel_tol=1e-4)):
         return Difference(d.mean(), math.nan, math.nan)
     half_width = stdtrit(len(d) - 1, (1 + CONFIDENCE) / 2) * d.std() / math.sqrt(len(d))
     return Difference(d.mean(), d.mean() - half_width, d.mean() + half_width)
 
 
-def main_scores(results: pd.DataFrame) -> dict[str, MainScore]:
-    """Each task's main score. Higher is better, unless its name has ``error`` or ``loss``."""
+def main_scores(
+    results: pd.DataFrame, directions: Mapping[tuple[str, str], bool]
+) -> dict[str, MainScore]:
+    """Each task's main score. ``directions`` says by task and metric whether higher is better."""
     metrics = {task: main_score(results, task)[1] for task in results["task"].unique()}
-    return {
-        task: MainScore(metric, not lower_is_better(metric)) for task, metric in metrics.items()
-    }
+    return {task: MainScore(name, directions[task, name]) for task, name in metrics.items()}
 
 
 def main_rows(results: pd.DataFrame, tasks: Mapping[str, MainScore]) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from brcl.training import TrainConfig
 from brcl.training.batches import Batches
 from brcl.training.launching import alone_on
 from brcl.training.loop import Trainer
-from brcl.training.pretraining import build_method
+from brcl.training.recipe import build_method
 
 _TASKS = 3
 

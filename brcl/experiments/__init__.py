@@ -2,7 +2,7 @@
 
 from brcl.experiments.config import Contest, Entrant, Experiment
 from brcl.experiments.report import Tables, collect, load_curves, load_tables, selection_table
-from brcl.experiments.sweep import reproduce
+from brcl.experiments.running import reproduce
 
 __all__ = [
     "Contest",

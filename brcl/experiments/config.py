@@ -1,31 +1,42 @@
 """Settings of an experiment."""
 
-from dataclasses import field
+from collections.abc import Callable
+from dataclasses import field, fields, is_dataclass
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, StringConstraints, ValidationError
+from pydantic import Field, StringConstraints, ValidationError, WrapValidator
 
 from brcl._core.errors import BRCLError
-from brcl._core.settings import Count, Natural, Positive, Text, settings, to_dict
+from brcl._core.settings import Count, Natural, Positive, Text, settings
 from brcl.augment import Augment, Decibels
 from brcl.data import DataConfig
+from brcl.evaluation.config import EvalConfig
 from brcl.methods import METHODS
 from brcl.models import ModelConfig
 from brcl.parts import PartList, PartSpec
 from brcl.parts.part import split_name
-from brcl.tasks import EvalConfig
 from brcl.training import TrainConfig
+from brcl.training.layers import from_typed, remembering
 
 Stage = Literal["all", "pretrain", "evaluate", "collect"]
 _Name = Annotated[str, StringConstraints(pattern=r"^\w[\w.-]*$")]  # it also names folders
 
 
-def _overridden(tree: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    merged = tree | changes
+def _overridden(group: Any, changes: dict[str, Any]) -> dict[str, Any]:
+    """The keys of a group of settings, with ``changes`` at any depth. Parts stay what they are."""
+    tree = {each.name: getattr(group, each.name) for each in fields(group)}
     for key, value in changes.items():
-        if isinstance(value, dict) and isinstance(tree.get(key), dict):
-            merged[key] = _overridden(tree[key], value)
-    return merged
+        is_group = isinstance(value, dict) and is_dataclass(tree.get(key))
+        tree[key] = _overridden(tree[key], value) if is_group else value
+    return tree
+
+
+def _remember_keys(given: Any, validate: Callable[[Any], Any]) -> Any:
+    return remembering(validate(given), set(given)) if isinstance(given, dict) else validate(given)
+
+
+# As for pretrain, a part fills in the keys that a dictionary leaves out.
+_Sparse = WrapValidator(_remember_keys)
 
 
 @settings
@@ -89,8 +100,8 @@ class Experiment:
         model: the encoder's input domain and the length of its output.
         train: the steps, the optimiser and the device of each pretraining run.
         evaluation: the tasks, label fractions and controls on which encoders are scored.
-        learning_rates: a peak learning rate for each method, in place of ``train``'s.
-        method_settings: for each method, keys that replace its defaults.
+        learning_rates: a peak learning rate for each method or entrant, in place of ``train``'s.
+        method_settings: for each method or entrant, keys that replace its defaults.
         beam_snr_db: beam selection is also scored at these SNRs, but not for the ablations.
         ablation_seeds: how many of the seeds each ablation gets.
         contests: by name, scorings of a trained ``run`` or of new ``entrants``, each with its own
@@ -105,8 +116,8 @@ class Experiment:
     ablation_values: tuple[Annotated[float, Field(ge=0, le=1)], ...] = (0.1, 0.3, 0.5, 0.7, 0.9)
     analysis_samples: Annotated[int, Field(ge=4, le=8192)] = 1024
     data: DataConfig = DataConfig()
-    augment: Augment = Augment()
-    model: ModelConfig = ModelConfig()
+    augment: Annotated[Augment, _Sparse] = from_typed(Augment, None)
+    model: Annotated[ModelConfig, _Sparse] = from_typed(ModelConfig, None)
     train: TrainConfig = TrainConfig()
     evaluation: EvalConfig = EvalConfig(
         controls=("untrained", "hold_last", "overlap", "supervised")
@@ -126,11 +137,13 @@ class Experiment:
         return dict(map(split_name, self.methods))
 
     def protocol_of(self, contest: str) -> tuple[DataConfig, EvalConfig]:
-        """The data and the evaluation of a contest."""
+        """The data and the evaluation of a contest. With no name, the experiment's own."""
+        if not contest:
+            return self.data, self.evaluation
         changes = self.contests[contest]
         return (
-            DataConfig(**_overridden(to_dict(self.data), changes.data)),
-            EvalConfig(**_overridden(to_dict(self.evaluation), changes.evaluation)),
+            DataConfig(**_overridden(self.data, changes.data)),
+            EvalConfig(**_overridden(self.evaluation, changes.evaluation)),
         )
 
     def __post_init__(self) -> None:
@@ -149,7 +162,13 @@ class Experiment:
         if len(self.named_methods) < len(set(map(str, self.methods))):
             raise BRCLError("Two of experiment.methods have one name. Give each mapping a name.")
         by_name = [name for name in self.methods if isinstance(name, str) and "." not in name]
-        with_keys = {*self.learning_rates, *self.method_settings} - {*self.named_methods}
+        entrants = [item for contest in self.contests.values() for item in contest.entrants.items()]
+        names = {
+            *self.named_methods,
+            *dict(entrants),
+            *(split_name(e.method)[0] for _, e in entrants),
+        }
+        with_keys = {*self.learning_rates, *self.method_settings} - names
         if unknown := [name for name in (*by_name, *with_keys) if name not in METHODS]:
             raise BRCLError(
                 f"{unknown[0]!r} is not a method. Use any of {', '.join(METHODS)}, or an import "

@@ -10,16 +10,11 @@ from brcl._core.seeding import stream
 from brcl.beamforming import dft_codebook, gain_ratios, neighbour_gain_ratio, transfer_regret
 from brcl.data.channel.selection import Selection
 from brcl.descriptors import GainStats, beam_response_distance, gram_distance, shape_distance
+from brcl.evaluation.alignment import random_pairs
 from brcl.losses import K, soft_targets
 
+GEOMETRY_TABLES = ("transfer", "targets", "ranks", "regret")
 _SHOWN_BATCH, _SHOWN_K, _BATCH, _REGRET_PAIRS = 32, 8, 256, 2000
-
-
-def random_pairs(samples: int, count: int, seed: int) -> tuple[Tensor, Tensor]:
-    """``count`` pairs of different samples."""
-    generator = stream(seed, "pairs")
-    first = torch.randint(samples, [count], generator=generator)
-    return first, (first + torch.randint(1, samples, [count], generator=generator)) % samples
 
 
 @in_full_precision

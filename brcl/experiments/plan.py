@@ -1,14 +1,13 @@
-"""The pretraining runs of an experiment."""
+"""The runs that an experiment trains. Methods, ablations and a contest's entrants are all runs."""
 
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
-from brcl.augment import Augment
-from brcl.experiments.config import Experiment
+from brcl.experiments.config import Entrant, Experiment
 from brcl.methods import METHODS
-from brcl.models import ModelConfig
-from brcl.runs.names import run_name
+from brcl.parts.part import split_name
+from brcl.runs.folder import run_name
+from brcl.training.layers import layered, suited_settings, with_typed
 
 ABLATED_METHOD = "ae_brcl"  # the one method that has all three weights
 ABLATED = ("alpha", "lambda_g", "beta_rec")
@@ -17,57 +16,88 @@ RECIPE_METHODS = ("brcl", "simclr")
 
 @dataclass(frozen=True)
 class PlannedRun:
-    """One run. ``variant`` is the override that sets it apart, and empty in the main comparison."""
+    """One run.
+
+    Attributes:
+        method: what results call it.
+        seed: its seed.
+        changes: what it changes in the experiment's settings.
+        variant: the override that sets an ablation apart. Empty in the main comparison.
+        contest: the one that it enters, if any.
+    """
 
     method: str
     seed: int
-    model: ModelConfig
-    augment: Augment
+    changes: Entrant
     variant: str = ""
-    settings: dict[str, Any] = field(default_factory=dict)
+    contest: str = ""
 
     @property
     def name(self) -> str:
-        """What its run folder and its part are called."""
-        return run_name(self.method, self.variant, self.seed)
+        """What its run folder is called."""
+        prefix = f"{self.contest}-" if self.contest else ""
+        return run_name(prefix + self.method, self.variant, self.seed)
 
-    def folder(self, out: Path) -> Path:
-        """Its run folder in the experiment's folder."""
-        return out / "runs" / self.name
+    def arguments(self, experiment: Experiment) -> dict[str, Any]:
+        """The arguments of ``pretrain``, which layers them as it does for any other caller."""
+        changes, data = self.changes, experiment.protocol_of(self.contest)[0]
+        contest = experiment.contests.get(self.contest)
+
+        def its_own(by_method: dict[str, Any], usual: Any) -> Any:
+            return by_method.get(self.method, by_method.get(split_name(changes.method)[0], usual))
+
+        rate = its_own(experiment.learning_rates, experiment.train.learning_rate)
+        augment = with_typed(experiment.augment, changes.augment)
+        return {
+            "method": changes.method,
+            "settings": its_own(experiment.method_settings, {}) | changes.settings,
+            "name": self.method,
+            "data": replace(data, cache="none") if augment.orientation else data,
+            "augment": augment,
+            "model": with_typed(experiment.model, changes.model),
+            "distance": changes.distance or experiment.distance,
+            "observe": (contest and contest.observe) or experiment.observe,
+            "train": replace(experiment.train, **{"learning_rate": rate} | changes.train),
+            "seed": self.seed,
+        }
 
 
-def ablation_runs(
-    seed: int, model: ModelConfig, augment: Augment, values: tuple[float, ...]
-) -> list[PlannedRun]:
+def _ablations(experiment: Experiment) -> list[tuple[str, str, dict[str, Any]]]:
     """Each loss weight at each value; then the other input domain and the symmetric views."""
     defaults = METHODS[ABLATED_METHOD].defaults()
-    runs = [
-        PlannedRun(ABLATED_METHOD, seed, model, augment, f"method.{name}={value}", {name: value})
+    found: list[tuple[str, str, dict[str, Any]]] = [
+        (ABLATED_METHOD, f"method.{name}={value}", {"settings": {name: value}})
         for name in ABLATED
-        for value in values
+        for value in experiment.ablation_values
         if value != defaults[name]
     ]
-    other = replace(model, domain="antenna" if model.domain == "beam" else "beam")
-    symmetric = replace(augment, rx_unitary=True, orientation=True)
+    brought = suited_settings(experiment.distance, experiment.observe)["model"]
+    other = "antenna" if layered(experiment.model, brought).domain == "beam" else "beam"
+    symmetric = {"rx_unitary": True, "orientation": True}
     for method in RECIPE_METHODS:
-        runs.append(PlannedRun(method, seed, other, augment, f"model.domain={other.domain}"))
-        runs.append(PlannedRun(method, seed, model, symmetric, "augment=symmetric"))
-    return runs
+        found.append((method, f"model.domain={other}", {"model": {"domain": other}}))
+        found.append((method, "augment=symmetric", {"augment": symmetric}))
+    return found
 
 
 def planned_runs(experiment: Experiment) -> list[PlannedRun]:
-    """Each method with each seed, then the ablations of those methods with the first seeds."""
-    seeds, model, augment = experiment.seeds, experiment.model, experiment.augment
-    methods = experiment.named_methods
-    runs = [PlannedRun(name, seed, model, augment) for seed in seeds for name in methods]
-    if experiment.ablation_values:
-        for seed in seeds[: experiment.ablation_seeds]:
-            runs += ablation_runs(seed, model, augment, experiment.ablation_values)
-    return [run for run in runs if run.method in methods]
+    """Each method or entrant with each seed, then the ablations with the first seeds."""
+    methods, runs = experiment.named_methods, []
+    for seed in experiment.seeds:
+        runs += [PlannedRun(name, seed, Entrant(spec)) for name, spec in methods.items()]
+        for contest_name, contest in experiment.contests.items():
+            for name, entrant in contest.entrants.items():
+                runs.append(PlannedRun(name, seed, entrant, contest=contest_name))
+    ablations = _ablations(experiment) if experiment.ablation_values and methods else []
+    for seed in experiment.seeds[: experiment.ablation_seeds]:
+        for name, variant, changes in ablations:
+            if name in methods:
+                runs.append(PlannedRun(name, seed, Entrant(methods[name], **changes), variant))
+    return runs
 
 
 def planned_parts(experiment: Experiment) -> list[str]:
-    """The names of the parts that its runs or its contests leave, in order."""
+    """The names of the folders under ``parts/`` that its runs or its contests leave, in order."""
     contests = [
         run_name(name, "", seed) for seed in experiment.seeds for name in experiment.contests
     ]

@@ -1,8 +1,9 @@
-"""The folder of an experiment: ``experiment.json``, and the finished parts under ``parts/``."""
+"""The folder of an experiment: ``experiment.json``, and the finished pieces under ``parts/``."""
 
 import json
 import platform
 import re
+import shutil
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,25 +13,23 @@ import psutil
 import torch
 
 from brcl._core.errors import BRCLError
-from brcl._core.files import atomic, read_versioned_json, write_json
+from brcl._core.files import atomic, fingerprint, read_versioned_json, write_json
 from brcl._core.locks import lock_for
 from brcl._core.settings import to_dict
-from brcl.augment import EXTRA_STEPS, Augment
-from brcl.data.observing import OBSERVATIONS
-from brcl.experiments.config import Contest, Experiment
-from brcl.methods import METHOD_SLOT
-from brcl.methods.distances import DISTANCES
-from brcl.models.encoder import BACKBONES
-from brcl.parts import Part
-from brcl.parts.part import split_name
-from brcl.runs.folder import FREE_KEYS, changed_settings, package_versions
-from brcl.runs.resuming import without_code
-from brcl.tasks.choice import is_rule
-from brcl.tasks.config import TASKS
-from brcl.tasks.controls import CONTROLS
+from brcl._core.tables import as_csv
+from brcl.data import Splits
+from brcl.evaluation.contenders import Contender
+from brcl.evaluation.scoring import Scorer, own_packages, store_hash
+from brcl.experiments.config import Experiment
+from brcl.parts.source import library_hash, module_hashes
+from brcl.runs.differences import changed_settings, flat_tree, without, without_code
+from brcl.runs.folder import FREE_KEYS, Run, package_versions
+from brcl.training.layers import layered, remembering, suited_settings, typed_keys
 
 FORMAT_VERSION = 1
 MANIFEST, PARTS = "experiment.json", "parts"
+_ORIGIN = "origin.json"
+_LAYERED = ("augment", "model")
 
 # An experiment may grow by methods, seeds, controls and contests, and may move to other devices.
 _FREE = {
@@ -59,110 +58,131 @@ def read_manifest(out: Path) -> dict:
     return read_versioned_json(out / MANIFEST, FORMAT_VERSION)
 
 
-def _parts_of(contest: Contest) -> list[Part]:
-    """The parts that a contest names itself, less the built-in ones."""
-    named = [(OBSERVATIONS, contest.observe)]
-    named += [(TASKS, task) for task in _as_list(contest.evaluation.get("tasks"))]
-    controls = _as_list(contest.evaluation.get("controls"))
-    named += [(CONTROLS, split_name(spec)[1]) for spec in controls if not is_rule(spec)]
-    for entrant in contest.entrants.values():
-        named += [(METHOD_SLOT, split_name(entrant.method)[1]), (DISTANCES, entrant.distance)]
-        named += [(BACKBONES, entrant.model.get("backbone"))]
-        named += [(EXTRA_STEPS, step) for step in _as_list(entrant.augment.get("extra"))]
-    parts = [slot.resolve(spec) for slot, spec in named if spec is not None]
-    return [part for part in parts if "." in part.name]
+def _group_as_begun(key: str, experiment: Experiment, manifest: dict[str, Any]) -> Any:
+    """``augment`` or ``model``, with the keys left open that were so when the experiment began."""
+    group = getattr(experiment, key)
+    if "typed" in manifest:  # the stored settings, read back, would seem to have typed every key
+        is_whole = typed_keys(group) == set(to_dict(group))
+        return remembering(group, set(manifest["typed"][key])) if is_whole else group
+    # Version 0.2 stored what parts had brought to a command, and not to a call from Python.
+    brought = layered(group, suited_settings(experiment.distance, experiment.observe)[key])
+    stored = without_code(manifest["experiment"][key])
+    if stored.items() <= without_code(to_dict(brought)).items():
+        group = brought
+    usual = to_dict(type(group)())
+    changed = {name for name, value in to_dict(group).items() if value != usual[name]}
+    return remembering(group, changed if experiment.contests else set(usual))
 
 
-def _as_list(value: Any) -> list[Any]:
-    if value is None:
-        return []
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
-def _own_parts(experiment: Experiment) -> dict[str, Any]:
-    """The records of its parts, by a pattern for the folders of the results that they decide."""
-    shared = []  # the parts on which every result depends
-    if experiment.model.backbone is not None:
-        shared.append(BACKBONES.resolve(experiment.model.backbone))
-    if experiment.observe is not None:
-        shared.append(OBSERVATIONS.resolve(experiment.observe))
-    shared += [
-        DISTANCES.resolve(experiment.distance),
-        *map(EXTRA_STEPS.resolve, experiment.augment.extra),
-        *map(TASKS.resolve, experiment.evaluation.tasks or ()),
-    ]
-    shared_records = [part.record() for part in shared]  # a built-in part's is just its name
-    records = {"*": [record for record in shared_records if not isinstance(record, str)]}
-    if (kind := type(experiment.augment)) is not Augment:
-        records["*"].append(Part.of(kind).record())
-    for name, contest in experiment.contests.items():
-        records[f"{name}-*"] = [part.record() for part in _parts_of(contest)]
-    controls = dict(
-        split_name(spec) for spec in experiment.evaluation.controls if not is_rule(spec)
-    )
-    for slot, specs in ((METHOD_SLOT, experiment.named_methods), (CONTROLS, controls)):
-        records |= {f"{name}-*": [slot.resolve(spec).record()] for name, spec in specs.items()}
-    return json.loads(json.dumps(records))
-
-
-def _check_own_parts(out: Path, given: dict[str, Any]) -> dict[str, Any]:
-    """Refuse to keep the results of a part that has changed since. It returns all records."""
-    stored = read_manifest(out).get("own_parts", {})
-    for pattern, records in given.items():
-        done = sorted((out / PARTS).glob(pattern))
-        if done and stored.get(pattern, records) != records:
-            raise BRCLError(
-                f"{done[0]} was measured with other code or settings than those of a part that is "
-                f"named now: {stored[pattern]} there, {records} now. Choose another out, or delete "
-                f"{PARTS}/{pattern} and runs/{pattern} in it."
-            )
-    return stored | given
-
-
-def in_recorded_precision(out: Path, experiment: Experiment) -> Experiment:
-    """``experiment``, where ``auto`` gives way to the precision of the one that is in ``out``."""
-    if experiment.train.precision != "auto" or not (out / MANIFEST).is_file():
+def as_begun(out: Path, experiment: Experiment) -> Experiment:
+    """``experiment``, with what it leaves open settled as for the one that is in ``out``."""
+    if not (out / MANIFEST).is_file():
         return experiment
-    precision = read_manifest(out)["experiment"]["train"]["precision"]
-    return replace(experiment, train=replace(experiment.train, precision=precision))
+    manifest, train = read_manifest(out), experiment.train
+    if train.precision == "auto":
+        train = replace(train, precision=manifest["experiment"]["train"]["precision"])
+    groups = {key: _group_as_begun(key, experiment, manifest) for key in _LAYERED}
+    return replace(experiment, train=train, **groups)
 
 
-def claim(out: Path, experiment: Experiment) -> None:
-    """Record the experiment in ``out``, unless that holds one with another protocol."""
+def _check_settings(out: Path, stored: dict[str, Any], config: dict[str, Any]) -> None:
+    free = _FREE | FREE_KEYS
+    if stored["contests"] and config["contests"]:
+        free = free - {"evaluation.controls"}  # a contest's one folder holds its controls
+        stored["contests"] = config["contests"] | stored["contests"]
+        config["contests"] = stored["contests"] | config["contests"]
+    there, now = (flat_tree(without_code(each)) for each in (stored, config))
+    if changes := changed_settings(there, now, free):
+        raise BRCLError(f"{out} holds another experiment ({changes}). Choose another out.")
+
+
+def claim(out: Path, experiment: Experiment, contest: str, splits: Splits) -> None:
+    """Record the experiment in ``out``, unless that holds one with other settings or data.
+
+    Args:
+        out: the experiment's folder.
+        experiment: its settings.
+        contest: the one whose data ``splits`` is. Empty for the experiment's own.
+        splits: of any seed.
+    """
     # A logger's settings may hold a key to a service.
     config = to_dict(replace(experiment, train=replace(experiment.train, logger=None)))
-    code = _own_parts(experiment)
+    data = fingerprint([store_hash(each) for each in (*splits.train_stores, *splits.test_stores)])
+    manifest: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "experiment": config,
+        "typed": {key: sorted(typed_keys(getattr(experiment, key))) for key in _LAYERED},
+        "data": {contest: data},
+        "hardware": hardware(),
+        "versions": package_versions(),
+    }
     with lock_for(out / MANIFEST):
         if (out / MANIFEST).exists():
-            stored = to_dict(Experiment(**read_manifest(out)["experiment"]))  # with newer keys
-            code = _check_own_parts(out, code)
-            free = _FREE | FREE_KEYS
-            if stored["contests"] and config["contests"]:
-                free = free - {"evaluation.controls"}  # a contest's one part holds its controls
-                stored["contests"] = config["contests"] | stored["contests"]
-                config["contests"] = stored["contests"] | config["contests"]
-            if changes := changed_settings(without_code(stored), without_code(config), free):
-                raise BRCLError(f"{out} holds another experiment ({changes}). Choose another out.")
-        manifest = {
-            "format_version": FORMAT_VERSION,
-            "experiment": config,
-            "own_parts": code,
-            "hardware": hardware(),
-            "versions": package_versions(),
-        }
+            before = read_manifest(out)
+            _check_settings(out, to_dict(Experiment(**before["experiment"])), config)
+            has_work = any(out.glob(f"{PARTS}/[!.]*")) or any(out.glob("runs/[!.]*"))
+            if has_work and before.get("data", {}).get(contest, data) != data:
+                raise BRCLError(
+                    f"The data of the experiment in {out} has changed since it began, and its "
+                    "seeds would not compare. Choose another out, or restore the data."
+                )
+            manifest["data"] = before.get("data", {}) | manifest["data"]
+            if "typed" not in before:
+                del manifest["typed"]  # it goes on as version 0.2 began it
         write_json(out / MANIFEST, manifest)
 
 
-def write_table(path: Path, table: pd.DataFrame) -> None:
-    """Write a table with five significant digits."""
-    table.to_csv(path, index=False, float_format="%.5g")
+class Piece:
+    """The tables of one run, control or contest with one seed: a folder under ``parts/``.
+
+    Its ``origin.json`` has hashes of the code and settings behind them, by what each is of.
+
+    Attributes:
+        runs: those that were trained for it, by name.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.runs: dict[str, Run] = {}
+        self._origin = {"brcl": library_hash()}
+
+    @property
+    def is_of_earlier_release(self) -> bool:
+        """Whether it is there, with no record of its origin."""
+        return self.folder.exists() and not (self.folder / _ORIGIN).exists()
+
+    def score(self, scorer: Scorer, contender: Contender, *arguments: Any) -> pd.DataFrame:
+        """``scorer.score(contender, *arguments)``, whose origin is noted."""
+        rows = scorer.score(contender, *arguments)
+        label = self.folder.name.rpartition("-seed")[0]
+        settings = contender.record
+        if run := self.runs.get(contender.name):
+            settings = without(flat_tree(run.config), "seed", "data", *FREE_KEYS)
+            modules = run.manifest.get("code", {}).get("modules", {})
+            self._origin |= {f"{name} in training": each for name, each in modules.items()}
+        self._origin[f"the settings of {contender.name} in {label}"] = fingerprint(settings)
+        packages = {each for task in scorer.tasks for each in own_packages(contender, task)}
+        self._origin |= module_hashes(packages) if packages else {}
+        return rows
+
+    def write(self, tables: dict[str, pd.DataFrame]) -> None:
+        """Write all tables or none. A folder that has these very tables stays as it is."""
+        texts = {f"{name}.csv": as_csv(table) for name, table in tables.items()}
+        origin = {"format_version": FORMAT_VERSION, "hashes": self._origin}
+        texts[_ORIGIN] = json.dumps(origin, indent=2, sort_keys=True)
+        with lock_for(self.folder):
+            if texts != {path.name: path.read_text("utf-8") for path in self.folder.glob("*")}:
+                with atomic(self.folder) as scratch:
+                    scratch.mkdir()
+                    for name, text in texts.items():
+                        (scratch / name).write_text(text, "utf-8", newline="\n")
+                    shutil.rmtree(self.folder, ignore_errors=True)
 
 
-def write_part(folder: Path, tables: dict[str, pd.DataFrame]) -> None:
-    """Write the tables of one piece of work, all or none."""
-    with lock_for(folder):
-        if not folder.exists():
-            with atomic(folder) as scratch:
-                scratch.mkdir()
-                for name, table in tables.items():
-                    write_table(scratch / f"{name}.csv", table)
+def mixed_origins(folders: list[Path]) -> list[str]:
+    """The code and the settings that differ between the pieces in these folders."""
+    hashes: dict[str, set[str]] = {}
+    for path in (folder / _ORIGIN for folder in folders if (folder / _ORIGIN).is_file()):
+        for name, each in read_versioned_json(path, FORMAT_VERSION)["hashes"].items():
+            hashes.setdefault(name, set()).add(each)
+    return [name for name, found in hashes.items() if len(found) > 1]

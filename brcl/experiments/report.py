@@ -9,13 +9,13 @@ import pandas as pd
 
 from brcl import plots
 from brcl._core.errors import BRCLError, reading
-from brcl._core.files import atomic
+from brcl._core.tables import read_table, write_table
+from brcl.evaluation.results import RESULTS, merge, read_results
 from brcl.experiments.config import Experiment
 from brcl.experiments.plan import ABLATED, ABLATED_METHOD, planned_parts
-from brcl.experiments.record import PARTS, read_manifest, write_table
+from brcl.experiments.record import PARTS, mixed_origins, read_manifest
 from brcl.methods import METHODS
 from brcl.plots.style import headline
-from brcl.tasks.results import RESULTS, merge, read_results
 
 _CURVES, _ROUTE = "curves", "route"
 
@@ -93,8 +93,7 @@ class Tables(NamedTuple):
 
 def _read(path: Path) -> pd.DataFrame:
     with reading(path, "Delete it and collect again."):
-        table = pd.read_csv(path, dtype={"variant": str})
-    return table.fillna({"variant": ""}) if "variant" in table else table
+        return read_table(path)
 
 
 def load_tables(folder: str | Path) -> Tables:
@@ -184,8 +183,7 @@ def _draw(tables: Tables, out: Path) -> None:
     if tables.results["variant"].str.match("model|augment").any():
         save("recipe", plots.plot_recipe(tables.results))
     for name, table in derived.items():
-        with atomic(out / f"{name}.csv") as scratch:
-            write_table(scratch, table)
+        write_table(out / f"{name}.csv", table)
 
 
 def _join(experiment: Experiment, out: Path) -> None:
@@ -197,6 +195,12 @@ def _join(experiment: Experiment, out: Path) -> None:
         warnings.warn(
             f"{len(missing)} runs are not yet scored, such as {missing[0]}.", stacklevel=3
         )
+    if mixed := mixed_origins(parts):
+        warnings.warn(
+            f"The results in {out / PARTS} were not all made alike: they differ in {mixed[0]}. "
+            "Run reproduce on the whole experiment, which checks each of them again.",
+            stacklevel=3,
+        )
     joined = {"results": merge(*map(read_results, parts))}
     for name in (*Tables._fields[1:], _CURVES, _ROUTE):
         paths = [part / f"{name}.csv" for part in parts]
@@ -204,8 +208,7 @@ def _join(experiment: Experiment, out: Path) -> None:
         if tables:
             joined[name] = pd.concat(tables, ignore_index=True)
     for name, table in joined.items():
-        with atomic(out / f"{name}.csv") as scratch:
-            write_table(scratch, table)
+        write_table(out / f"{name}.csv", table)
 
 
 def collect(out: str | Path) -> Tables:

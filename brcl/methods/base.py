@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from brcl._core.errors import BRCLError
 from brcl.augment import Augment
-from brcl.data.channel.noise import Observe
+from brcl.data.observations.noise import Observe
 from brcl.descriptors import LAMBDA_G, Descriptors, GainStats
 from brcl.distributed import gather_batch
 from brcl.methods.distances import Distance

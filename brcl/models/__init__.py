@@ -1,6 +1,6 @@
 """Encoders, and the heads and decoders that pretraining puts on them."""
 
 from brcl.models.encoder import Encoder, ModelConfig
-from brcl.models.heads import CsiNetDecoder, projection_head
+from brcl.models.pretraining_heads import CsiNetDecoder, projection_head
 
 __all__ = ["CsiNetDecoder", "Encoder", "ModelConfig", "projection_head"]

@@ -1,8 +1,6 @@
 """Representations from a frozen encoder, streamed."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -13,23 +11,10 @@ from tqdm import tqdm
 from brcl._core.errors import BRCLError
 from brcl._core.threads import side_by_side
 from brcl.data.base import CSIData, Device, batch_size_for
-from brcl.models import Encoder
+from brcl.models.encoder import Encoder, frozen
 from brcl.models.transform import InputTransform
 
 _CPU_TOKENS = 4096
-
-
-@contextmanager
-def frozen(encoder: nn.Module) -> Iterator[None]:
-    """Eval mode without gradients. Each submodule gets its own mode back afterwards."""
-    modes = [(module, module.training) for module in encoder.modules()]
-    encoder.eval()
-    try:
-        with torch.no_grad():
-            yield
-    finally:
-        for module, training in modes:
-            module.training = training
 
 
 def check_fit(encoder: Encoder, data: CSIData) -> None:

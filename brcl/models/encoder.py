@@ -1,6 +1,10 @@
 """The encoder that users keep, and its file format."""
 
 import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,18 +17,21 @@ from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError, reading
 from brcl._core.files import check_version
 from brcl._core.panel import Panel
+from brcl._core.precision import full_precision
 from brcl._core.seeding import seeded, stream
 from brcl._core.settings import Count, settings, to_dict
 from brcl._core.tensor_files import read_tensors, write_tensors
 from brcl.data import CSIData
 from brcl.data.channel.selection import Selection
-from brcl.data.observing import Observation
+from brcl.data.observations.observation import Observation
 from brcl.descriptors import GainStats
 from brcl.models.any_array import AngleNetwork, AngularSpectra
 from brcl.models.cnn import CNN
 from brcl.models.transform import InputTransform
 from brcl.models.transformer import PatchTransformer
 from brcl.parts import Part, PartSpec, Slot, Trust, require_trust
+from brcl.parts.hashing import sketch, sketches_agree
+from brcl.parts.importing import packages_in
 
 BACKBONES = Slot(
     "model.backbone", {"cnn": CNN, "transformer": PatchTransformer, "any_array": AngleNetwork}
@@ -33,7 +40,7 @@ BACKBONES = Slot(
 # Version 2 adds a backbone of one's own, an observation and a dual-polarised panel. A file with
 # none of them stays version 1.
 FORMAT_VERSION = 2
-_OBSERVATION = "observation"
+_OBSERVATION, _RESPONSE = "observation", "brcl_response"
 _GAIN_SAMPLES = 2048
 
 
@@ -66,6 +73,19 @@ def backbone_of(config: ModelConfig, usual: PartSpec = "cnn") -> Part:
 def transform_of(backbone: Part) -> Any:
     """The class that prepares a backbone's input. One that needs no image names its own."""
     return getattr(backbone.target, "input_transform", InputTransform)
+
+
+@contextmanager
+def frozen(encoder: nn.Module) -> Iterator[None]:
+    """Eval mode without gradients. Each submodule gets its own mode back afterwards."""
+    modes = [(module, module.training) for module in encoder.modules()]
+    encoder.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for module, training in modes:
+            module.training = training
 
 
 class Encoder(nn.Module):
@@ -189,7 +209,7 @@ class Encoder(nn.Module):
         has_parts = self.observation or "backbone" in self.description()["config"]
         return FORMAT_VERSION if has_parts or self.panel.polarisations > 1 else 1
 
-    def save(self, path: Path, half: bool = False) -> None:
+    def save(self, path: Path, half: bool = False, metadata: dict[str, str] | None = None) -> None:
         """Write a safetensors file with a checksum. ``half`` stores matrices as float16."""
         description = {"format_version": self.format_version, **self.description()}
         tensors = {}
@@ -198,7 +218,19 @@ class Encoder(nn.Module):
             tensors[name] = value.cpu().clone(memory_format=torch.contiguous_format)  # if tied
         if self.observation:
             tensors[_OBSERVATION] = self.observation.packed_state()
-        write_tensors(Path(path), tensors, {"brcl": json.dumps(description)})
+        metadata = {"brcl": json.dumps(description)} | (metadata or {})
+        if packages_in(description):
+            metadata[_RESPONSE] = json.dumps(self._response())
+        write_tensors(Path(path), tensors, metadata)
+
+    def _response(self) -> list[float]:
+        """A sketch of its output for a fixed input, which shows an edit of the user's code."""
+        shape = self.observation.full_shape if self.observation else self.shape
+        csi = torch.randn(2, *shape, dtype=torch.complex64, generator=stream("response"))
+        device = next(chain(self.parameters(), self.buffers()), csi).device
+        with frozen(self), seeded("response"), full_precision(device):
+            observed = self.observation(csi, stream("response")) if self.observation else csi
+            return sketch(self(observed.to(device)))
 
     @classmethod
     def load(cls, path: Path, trust: Trust = None) -> "Encoder":
@@ -216,6 +248,13 @@ class Encoder(nn.Module):
             if encoder.observation:
                 encoder.observation.load_packed_state(tensors.pop(_OBSERVATION))
             encoder._load_weights(tensors, path)
+        recorded = json.loads(metadata.get(_RESPONSE, "[]"))
+        if recorded and not sketches_agree(recorded, encoder._response(), tolerance=1e-2):
+            warnings.warn(
+                f"The encoder in {path} no longer gives the output that it gave when it was saved. "
+                "Your backbone or observation has changed, or a helper or a file that it reads.",
+                stacklevel=2,
+            )
         return encoder.eval()
 
     def _load_weights(self, tensors: dict[str, Tensor], path: Path) -> None:

@@ -12,8 +12,9 @@ from typing import Any
 from torch import nn
 
 from brcl._core.errors import BRCLError
-from brcl.parts.hashing import object_hash, path_of
+from brcl.parts.hashing import settings_hash
 from brcl.parts.part import OBJECT, TARGET, Part, is_code
+from brcl.parts.source import path_of
 
 Trust = Any  # the name of a module; a class, a function or an object; or a list of those
 
@@ -41,8 +42,9 @@ def locate(path: str) -> Any:
             found: Any = import_module(first)
             for name in rest:
                 if hasattr(found, "__path__") and not hasattr(found, name):
-                    import_module(f"{found.__name__}.{name}")
-                found = getattr(found, name)
+                    found = import_module(f"{found.__name__}.{name}")
+                else:
+                    found = getattr(found, name)
     except (ImportError, AttributeError, SyntaxError, ValueError) as error:
         raise BRCLError(
             f"{path} cannot be imported ({type(error).__name__}: {error}). Name a class or a "
@@ -96,7 +98,7 @@ def _passed(record: Mapping[str, Any], trust: list[Any]) -> Any:
     objects = [x for x in trust if not (isinstance(x, str) or is_code(x))]
     for item in objects:
         same_kind = path_of(type(item)) == path
-        if same_kind and record.get(OBJECT) == object_hash(item, code=False, weights=False):
+        if same_kind and record.get(OBJECT) == settings_hash(item):
             return item
     # A layer of torch.nn needs no trust: it is imported already, and only computes.
     layers = [getattr(nn, path.rpartition(".")[2], None)] if path.startswith("torch.nn.") else []
@@ -111,6 +113,11 @@ def _is_named(path: str, trust: list[Any]) -> bool:
 def _modules_in(records: Any) -> list[str]:
     paths = [record[TARGET] for record in mappings_in(records) if _passed(record, []) is None]
     return list(dict.fromkeys(map(_module_of, paths)))
+
+
+def packages_in(records: Any) -> set[str]:
+    """The top-level packages of the user's parts in some records. Empty if all are built in."""
+    return {module.partition(".")[0] for module in _modules_in(records)} - {"brcl", "torch"}
 
 
 def modules_as_typed(records: Any) -> str:

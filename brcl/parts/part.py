@@ -12,8 +12,9 @@ import numpy as np
 from pydantic import BeforeValidator, PlainSerializer
 
 from brcl._core.errors import BRCLError
-from brcl.parts.hashing import attributes_of, is_ours, object_hash, path_of, source_hash
+from brcl.parts.hashing import attributes_of, object_hash, settings_hash, source_hash
 from brcl.parts.literals import as_literal
+from brcl.parts.source import is_ours, path_of
 
 TARGET, PARTIAL, ARGS = "_target_", "_partial_", "_args_"  # as Hydra has them
 # The hashes in a record: of the code; and for an object, of its attributes and of its weights.
@@ -87,7 +88,7 @@ class Part:
         args = (*args, *settings.pop(ARGS, ()))
         self._check_arguments(args, settings, whole=True)
         built = self.target(*args, **settings)
-        if self.hashes and self.hashes[OBJECT] != object_hash(built, code=False, weights=False):
+        if self.hashes and self.hashes[OBJECT] != settings_hash(built):
             raise BRCLError(self._not_rebuilt())
         return built
 
@@ -132,11 +133,20 @@ class Part:
         if not is_ours(self.target.__module__):
             record[SOURCE] = source_hash(self.target)
         if self.instance is not None:
-            record[OBJECT] = object_hash(self.instance, code=False, weights=False)
+            record[OBJECT] = settings_hash(self.instance)
             record[WEIGHTS] = object_hash(self.instance)
         if self.is_partial:
             record[PARTIAL] = True
         return record | self.hashes
+
+    def defaults(self, key: str) -> dict[str, Any]:
+        """The defaults of its settings and of the parts in them, as ``{"key.width": 256}``."""
+        parameters = parameters_of(self.target).values()
+        found = {f"{key}.{p.name}": p.default for p in parameters if is_plain(p.default)}
+        for name, value in self.settings.items():
+            if isinstance(value, Part):
+                found |= value.defaults(f"{key}.{name}")
+        return found
 
 
 def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
@@ -155,16 +165,17 @@ def required_of(function: Callable[..., Any], offered: Mapping[str, Any]) -> dic
     return {name: value for name, value in offered.items() if name in required}
 
 
-def _is_plain(value: Any) -> bool:
+def is_plain(value: Any, or_code: bool = False) -> bool:
+    """Whether a command line could give ``value``: a number, a text, None, or a list of those."""
     if isinstance(value, list | tuple):
-        return all(map(_is_plain, value))
-    return value is None or isinstance(value, str | int | float) or is_code(value)
+        return all(is_plain(item, or_code) for item in value)
+    return value is None or isinstance(value, str | int | float) or (or_code and is_code(value))
 
 
 def _arguments_of(instance: Any) -> dict[str, Any]:
     """The settings of an object, as far as it keeps each argument under the argument's name."""
     names, attributes = parameters_of(type(instance)), attributes_of(instance)
-    return {key: value for key, value in attributes.items() if key in names and _is_plain(value)}
+    return {k: v for k, v in attributes.items() if k in names and is_plain(v, or_code=True)}
 
 
 def map_parts(value: Any, is_part: Callable[[Any], bool], change: Callable[[Any], Any]) -> Any:

@@ -4,15 +4,71 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from inspect import Parameter
 from typing import Any
 
+import pydantic
+
 from brcl._core.errors import BRCLError
-from brcl.parts.hashing import source_hash
+from brcl.parts.hashing import can_be_checked, source_hash
 from brcl.parts.importing import Trust, locate, locate_trusted, mappings_in, require_trust
 from brcl.parts.literals import from_literal, is_literal
-from brcl.parts.part import OBJECT, PARTIAL, SOURCE, TARGET, WEIGHTS, Part, map_parts
+from brcl.parts.part import (
+    OBJECT,
+    PARTIAL,
+    SOURCE,
+    TARGET,
+    WEIGHTS,
+    Part,
+    is_plain,
+    map_parts,
+    parameters_of,
+)
+from brcl.parts.source import is_installed, is_ours
 
 _Find = Callable[[Mapping[str, Any]], Any]
+MOST_LEVELS = 20
+
+
+def _checked(value: Any, parameter: Parameter) -> Any:
+    """``value``, or the number or truth value that a text such as ``no`` stands for."""
+    kind = parameter.annotation
+    if kind is parameter.empty or isinstance(kind, str):  # then only a default says something
+        if not (isinstance(parameter.default, bool) and isinstance(value, str)):
+            return value
+        kind = bool
+    try:
+        checked = pydantic.TypeAdapter(kind).validate_python(value)
+    except pydantic.PydanticUserError:  # a type that it does not know
+        return value
+    return checked if isinstance(value, str) and isinstance(checked, int | float) else value
+
+
+def checked_settings(part: Part, key: str) -> Part:
+    """``part`` with its plain settings checked. ``key`` names it in messages.
+
+    A wrong type is refused for a built-in part. For the user's it is a warning, since nothing
+    holds a function to its annotations.
+    """
+    if part.instance is not None:
+        return part
+    parameters, settings = parameters_of(part.target), {}
+    for name, value in part.settings.items():
+        inner_key = f"{key}.{name}"
+        check_inner = partial(checked_settings, key=inner_key)
+        settings[name] = map_parts(value, lambda item: isinstance(item, Part), check_inner)
+        if name not in parameters or not is_plain(value) or value == parameters[name].default:
+            continue
+        try:
+            settings[name] = _checked(value, parameters[name])
+        except pydantic.ValidationError as error:
+            typed, why = "null" if value is None else value, error.errors()[0]["msg"].lower()
+            message = f"{inner_key}={typed} does not suit {part.name}: {why}."
+            if is_ours(part.target.__module__):
+                raise BRCLError(f"{message} Its default is {parameters[name].default}.") from None
+            if not is_installed(part.target.__module__):
+                warnings.warn(message, stacklevel=2)
+    return replace(part, settings=settings)
 
 
 @dataclass(frozen=True)
@@ -34,7 +90,8 @@ class Slot:
             spec: a built-in name, an import path, a mapping with ``_target_`` and settings, or
                 the class, the function or the object.
         """
-        return self._part(spec, lambda mapping: locate(mapping[TARGET]))
+        part = self._part(spec, lambda mapping: locate(mapping[TARGET]))
+        return part if part is spec else checked_settings(part, self.key)
 
     def restore(self, record: Any, trust: Trust, file: object) -> Part:
         """The part that ``file`` has recorded. Only what ``trust`` names is imported."""
@@ -44,14 +101,21 @@ class Slot:
         for mapping in mappings_in(record):
             target = Part.of(locate_trusted(mapping, trust)).target
             if SOURCE in mapping and mapping[SOURCE] != source_hash(target):
+                doubt = f"The code of {mapping[TARGET]} has changed since {file} was written"
+                if not can_be_checked(mapping[SOURCE]):
+                    doubt = f"brcl 0.2 wrote {file}, so an edit of {mapping[TARGET]} would not show"
                 warnings.warn(
-                    f"The code of {mapping[TARGET]} has changed since {file} was written, or this "
-                    "is another version of Python. Its weights may no longer mean the same.",
+                    f"{doubt}. After an edit, its weights may no longer mean the same.",
                     stacklevel=2,
                 )
         return self._part(record, lambda mapping: locate_trusted(mapping, trust))
 
-    def _part(self, spec: Any, find: _Find) -> Part:
+    def _part(self, spec: Any, find: _Find, depth: int = 0) -> Part:
+        if depth > MOST_LEVELS:
+            raise BRCLError(
+                f"Parts are nested more than {MOST_LEVELS} levels deep. Build them in a function "
+                "of your own, and name that."
+            )
         if isinstance(spec, Part):
             return spec
         if not isinstance(spec, Mapping):
@@ -62,7 +126,9 @@ class Slot:
                 f"{self.key}=NAME, or a _target_ to the mapping."
             )
         settings = {
-            key: map_parts(value, _names_a_part, partial(Slot(key)._part, find=find))
+            key: map_parts(
+                value, _names_a_part, partial(Slot(key)._part, find=find, depth=depth + 1)
+            )
             for key, value in spec.items()
             if key not in (TARGET, PARTIAL, SOURCE, OBJECT, WEIGHTS)
         }

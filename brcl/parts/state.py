@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import astuple
 from enum import Enum
 from functools import partial
@@ -12,11 +13,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from brcl._core.csi import Shape
 from brcl._core.panel import Panel
-from brcl.parts.hashing import attributes_of, is_installed
+from brcl.parts.hashing import attributes_of
 from brcl.parts.part import is_code
+from brcl.parts.source import is_installed
 
 _CONTAINERS: dict[str, Any] = {"list": list, "tuple": tuple}
 _CONSTANTS = (
@@ -34,6 +37,7 @@ _CONSTANTS = (
     torch.dtype,
     torch.device,
 )
+_MOST_NUMBERS = 256  # of one list
 _RECORDS: dict[str, Any] = {"shape": Shape, "panel": Panel}
 
 
@@ -114,6 +118,16 @@ def _values(part: Any) -> Iterator[tuple[tuple[str, str], Any]]:
         for name, value in (_tensors_of(owner) | attributes_of(owner)).items():
             if not _holds_state(value):
                 yield (path, name), value
+
+
+def own_numbers(part: Any) -> Iterator[tuple[str, Tensor]]:
+    """The numbers, arrays and tensors in the user's objects inside ``part``, each with its path."""
+    owners = _owners(part)
+    for (path, name), value in _values(part):
+        if not is_installed(type(owners[path]).__module__):
+            for i, leaf in enumerate(tree_leaves(value)[:_MOST_NUMBERS]):
+                with suppress(TypeError, ValueError, RuntimeError):  # it is no number
+                    yield f"{path}.{name}.{i}", torch.as_tensor(leaf)
 
 
 def _updated(present: Any, saved: Any, weights: set[int]) -> Any:

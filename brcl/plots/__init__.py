@@ -3,18 +3,17 @@
 from matplotlib.figure import Figure
 
 from brcl.plots.ablation import plot_ablation, plot_recipe
-from brcl.plots.contests import plot_contests, plot_route
-from brcl.plots.entrants import plot_entrants
+from brcl.plots.contests import plot_contests, plot_entrants, plot_route
 from brcl.plots.geometry import plot_alignment, plot_regret, plot_targets, plot_transfer
 from brcl.plots.inspection import plot_survey
 from brcl.plots.predictors import plot_confusion, plot_label_curve, plot_predictions, plot_radii
 from brcl.plots.style import save_figure
-from brcl.plots.sweeps import plot_sweep
 from brcl.plots.tasks import (
     plot_beam,
     plot_future_beam,
     plot_selection_table,
     plot_snr,
+    plot_sweep,
     plot_task,
     plot_user_selection,
     save_task_figures,

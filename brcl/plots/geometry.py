@@ -9,9 +9,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from brcl.evaluation.results import FROZEN
 from brcl.plots.lines import looks_of
 from brcl.plots.style import draw_spread, panels, seed_note, style_of
-from brcl.tasks.results import FROZEN
 
 _D_BR = r"$D_\mathrm{BR}$"
 _SIMILARITIES = {

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
+from brcl.evaluation.results import FINE_TUNED
 from brcl.plots.style import STYLES, draw_spread, style_of
-from brcl.tasks.results import FINE_TUNED
 
 LINE = ["method", "variant", "protocol"]  # rows of results that agree in these form one line
 Looks = dict[tuple[str, ...], dict[str, Any]]

@@ -2,16 +2,18 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from matplotlib import rc_context
+from matplotlib import font_manager, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from brcl._core.files import atomic
-from brcl.plots.fonts import fonts_for
 
 # Label, colour, marker, line. Controls are grey or black, and their lines are broken.
 STYLES = {
@@ -49,6 +51,38 @@ MAIN_SCORES = {
 }
 
 
+def _lacking(characters: set[str], font_file: str) -> set[str]:
+    known = font_manager.get_font(font_file).get_charmap()
+    return {character for character in characters if ord(character) not in known}
+
+
+@contextmanager
+def fonts_for(figure: Figure) -> Iterator[None]:
+    """Draw characters that the usual font lacks, such as Chinese ones, in any installed font.
+
+    If none has them, there is one warning, in place of matplotlib's for each character.
+    """
+    texts = [text for text in figure.findobj(Text) if not text.get_text().isascii()]
+    characters = {c for text in texts for c in text.get_text() if c.isprintable()}
+    lacking = _lacking(characters, font_manager.findfont(font_manager.FontProperties()))
+    for font in font_manager.fontManager.ttflist if lacking else ():
+        with suppress(OSError, RuntimeError):  # a font that was removed, or cannot be scaled
+            rest = _lacking(lacking, font.fname)
+            if rest < lacking and not font.name.startswith("Last Resort"):  # which draws boxes
+                lacking = rest
+                for text in texts:
+                    text.set_fontfamily([*text.get_fontfamily(), font.name])
+    if lacking:
+        warnings.warn(
+            f"No installed font has the characters {''.join(sorted(lacking)[:10])}, so figures "
+            "show boxes in their place. Install one that has them, such as Noto Sans CJK.",
+            stacklevel=1,
+        )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Glyph \d+ .*missing from|Matplotlib currently does not")
+        yield
+
+
 def style_of(method: str) -> dict[str, Any]:
     """Keyword arguments for ``Axes.plot``. ``lines.looks_of`` tells users' methods apart."""
     values = STYLES.get(method, (method, "#B2182B", "*", "-"))
@@ -59,11 +93,6 @@ def main_score(rows: pd.DataFrame, task: str) -> tuple[str, str, str]:
     """The task's entry of ``MAIN_SCORES``. For any other task, that of its first metric."""
     metric = next(iter(rows.loc[rows["task"] == task, "metric"]), "")
     return MAIN_SCORES.get(task, (task, metric, metric))
-
-
-def lower_is_better(metric: str) -> bool:
-    """Whether a metric is an error or a loss, as its name says."""
-    return "error" in metric or "loss" in metric
 
 
 def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:

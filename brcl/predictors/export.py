@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError
 from brcl._core.files import atomic
-from brcl._core.precision import usual_torch
+from brcl._core.precision import default_torch_mode
 from brcl.charting.features import ENCODER
 from brcl.data.select import kept
 from brcl.data.system import check_limits
@@ -36,7 +36,7 @@ class _RealInput(nn.Module):
         return self.model.from_parts(csi)
 
 
-@usual_torch()  # without gradients, a transformer takes a path that only torch has
+@default_torch_mode()  # without gradients, a transformer takes a path that only torch has
 def export_model(
     model: Encoder | Predictor, out: str | Path, shape: tuple[int, int, int] | None = None
 ) -> dict[str, object]:

@@ -19,7 +19,7 @@ from tqdm import tqdm
 from brcl._core.csi import as_real
 from brcl._core.devices import announce_device
 from brcl._core.errors import BRCLError
-from brcl._core.precision import full_precision, usual_torch
+from brcl._core.precision import default_torch_mode, full_precision
 from brcl.charting.feature_sets import Spectra, levelled
 from brcl.charting.features import ENCODER, Blocks, Features, fit_features, joined
 from brcl.charting.subset import Subset
@@ -205,7 +205,7 @@ def _learn(
     return predictor.cpu().eval(), comparison, doubts
 
 
-@usual_torch()
+@default_torch_mode()
 def fit(
     csi: AnySource,
     labels: Any,

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from brcl._core.csi import Shape, as_real, usable
 from brcl._core.errors import BRCLError, reading
-from brcl._core.precision import full_precision, usual_torch
+from brcl._core.precision import default_torch_mode, full_precision
 from brcl.charting.feature_sets import Spectra, levelled
 from brcl.charting.features import ENCODER, GAIN, Blocks, Features, joined
 from brcl.data import CSIData
@@ -169,7 +169,7 @@ class Predictor(nn.Module):
         found["signs"], found["neighbours"] = self._signs(spectra)
         return {name: value.cpu() for name, value in found.items()}
 
-    @usual_torch()
+    @default_torch_mode()
     def _run(
         self, csi: AnySource, key: Names, layout: Names, spreads: bool = False, warn: bool = True
     ) -> Blocks:
@@ -320,7 +320,7 @@ class Predictor(nn.Module):
         storage.write_file(Path(path).expanduser(), version, description, self.state_dict())
 
 
-@usual_torch()
+@default_torch_mode()
 def load_predictor(path: str | Path, trust: Trust = None) -> Predictor:
     """Open a predictor, on the CPU. A file that does not match its checksum is refused.
 

@@ -1,9 +1,11 @@
 """Run folders: ``run.json``, the log, a checkpoint and, once finished, the encoder."""
 
 import json
+import os
 import platform
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from importlib.metadata import version
 from pathlib import Path
@@ -13,20 +15,26 @@ import pandas as pd
 import torch
 
 from brcl._core.errors import BRCLError, reading
-from brcl._core.files import read_versioned_json
+from brcl._core.files import fingerprint, read_versioned_json
 from brcl._core.settings import flatten, to_dict
+from brcl._core.tensor_files import read_tensors
 from brcl._core.version import __version__
-from brcl.data import DataConfig
+from brcl.data import DataConfig, Source
+from brcl.data.preparing import prepare_source
+from brcl.data.readers.file_sets import glob_files, is_glob
 from brcl.models import Encoder
 from brcl.parts import Trust
-from brcl.runs.whereabouts import find_data
 
 FORMAT_VERSION = 1
 MANIFEST, ENCODER, LOG = "run.json", "encoder.safetensors", "log.jsonl"
 BUNDLED = "bundled"
-_NOT_SET = "not set"  # which is another thing than None
+HISTORY = "brcl_history"  # in the metadata of a run's encoder
 SHIPPED = {BUNDLED: Path(__file__).parent / "weights"}
 SHIPPED["bundled/any_array"] = SHIPPED[BUNDLED] / "any_array"
+
+# For each run that has trained some weights: the ``hashes`` and ``digests`` of its sources, its
+# ``seed``, and the share that it ``held_out`` of them.
+History = list[dict[str, Any]]
 
 # Settings that may change when a run goes on: what is trained does not depend on them.
 FREE_KEYS = {
@@ -37,6 +45,52 @@ FREE_KEYS = {
     *(f"train.{key}" for key in ("accelerator", "devices", "num_nodes", "compile", "tensorboard")),
     *(f"train.{key}_every" for key in ("log", "validate", "checkpoint")),
 }
+LONGEST_SLUG = 80
+
+
+def _exists(path: Path) -> bool:
+    try:
+        return bool(glob_files(path)) if is_glob(path) else os.access(path, os.F_OK)
+    except BRCLError:
+        return False
+
+
+def _places(recorded: Path, run_folder: Path) -> list[Path]:
+    """``recorded``, then each ending of it that exists around the run or the working directory."""
+    roots = [run_folder.resolve(), *run_folder.resolve().parents, Path.cwd()]
+    endings = [Path(*recorded.parts[i:]) for i in range(1, len(recorded.parts))]
+    places = dict.fromkeys([recorded, *(root / ending for ending in endings for root in roots)])
+    return [place for place in places if _exists(place)]
+
+
+def _find(source: Source, summary: dict[str, Any], config: DataConfig, folder: Path) -> Source:
+    """``source``, at the first place whose content has the digest in the run's ``summary``."""
+    recorded = Path(source.path)
+    places = _places(recorded, folder) if recorded.is_absolute() else []
+    if places in ([], [recorded]):
+        return source
+    for moved in (replace(source, path=str(place)) for place in places):
+        try:
+            if (
+                "digest" not in summary
+                or prepare_source(moved, config).manifest["digest"] == summary["digest"]
+            ):
+                return moved
+        except BRCLError:  # another file of that name
+            continue
+    return source
+
+
+def find_data(config: DataConfig, manifest: dict[str, Any], folder: Path) -> DataConfig:
+    """``config``, with each source where the content that the run recorded is now."""
+    train = zip(config.train, manifest["sources"], strict=True)
+    found = replace(config, train=tuple(_find(s, summary, config, folder) for s, summary in train))
+    if not config.test:
+        return found
+    # A run that has no record of its test sources' content finds them by their paths alone.
+    recorded = manifest.get("test_sources") or [{} for _ in config.test]
+    test = zip(config.test, recorded, strict=True)
+    return replace(found, test=tuple(_find(s, summary, config, folder) for s, summary in test))
 
 
 @dataclass(frozen=True)
@@ -82,10 +136,29 @@ class Run:
         """Whether training has reached its last step."""
         return (self.folder / ENCODER).is_file()
 
+    @property
+    def history(self) -> History:
+        """The data that its weights have been trained on, also before an ``init``."""
+        sources, data = self.manifest["sources"], self.recorded_data
+        hashes = [source.get("marks", source["identity"]) for source in sources]
+        split = {
+            "hashes": " ".join(hashes).split(),
+            "digests": [source["digest"] for source in sources],
+            "seed": self.config["seed"],
+            "held_out": 0 if data.test_sources else data.test_fraction,
+        }
+        # Before version 0.3, a run recorded only the hashes of what its init had seen.
+        unknown = {"hashes": self.manifest.get("inherited", "").split(), "held_out": 0}
+        return [split, *self.manifest.get("history", [unknown])]
+
     def seen(self) -> set[str]:
-        """The ``Store.data_hashes`` of all the data that its weights have been trained on."""
-        hashes = [source.get("marks", source["identity"]) for source in self.manifest["sources"]]
-        return set(" ".join([*hashes, self.manifest.get("inherited", "")]).split())
+        """The ``Store.data_hashes`` of all that data."""
+        return {each for split in self.history for each in split["hashes"]}
+
+    def __repr__(self) -> str:
+        config, state = self.config, "finished" if self.finished else "unfinished"
+        name = " ".join(filter(None, [config["method"]["name"], config["variant"]]))
+        return f"<Run {self.folder}: {name}, seed {config['seed']}, {state}>"
 
     def encoder(self, trust: Trust = None) -> Encoder:
         """The trained encoder, on the CPU and in eval mode."""
@@ -139,6 +212,18 @@ def load_encoder(run: str | Path | Run, trust: Trust = None) -> Encoder:
     return open_run(run, trust).encoder()
 
 
+def history_of(run: str | Path | Run) -> History:
+    """What the encoder that :func:`load_encoder` opens was trained on. Empty if that is unknown."""
+    if isinstance(run, Run):
+        return run.history
+    if run in SHIPPED or not (path := Path(run).expanduser()).is_file():
+        return open_run(run).history
+    if recorded := read_tensors(path)[1].get(HISTORY):
+        return json.loads(recorded)
+    in_a_run = path.name == ENCODER and path.with_name(MANIFEST).is_file()
+    return open_run(path.parent).history if in_a_run else []
+
+
 def package_versions() -> dict[str, str]:
     """The versions that results depend on."""
     versions = {"brcl": __version__, "python": platform.python_version()}
@@ -147,10 +232,12 @@ def package_versions() -> dict[str, str]:
     return versions | {name: version(name) for name in ("numpy", "lightning-fabric")}
 
 
-def changed_settings(stored: dict[str, Any], given: dict[str, Any], free: set[str]) -> str:
-    """Each key outside ``free`` that differs between two configs, with both values."""
-    old, new = flatten(stored), flatten(given)
-    inside_free = tuple(f"{key}." for key in free)
-    keys = sorted(key for key in {*old, *new} - free if not key.startswith(inside_free))
-    values = {key: (old.get(key, _NOT_SET), new.get(key, _NOT_SET)) for key in keys}
-    return "; ".join(f"{key}: {a} there, {b} now" for key, (a, b) in values.items() if a != b)
+def slug_of(words: str, longest: int = LONGEST_SLUG) -> str:
+    """``words`` as part of a file's name. What is cut off is replaced by a hash."""
+    slug = re.sub(r"[^\w.-]+", "_", words).strip("_")  # with no "=", it can follow run= unquoted
+    return slug if len(slug) <= longest else f"{slug[: longest - 16]}_{fingerprint(words)[:8]}"
+
+
+def run_name(method: str, variant: str, seed: int) -> str:
+    """A folder name such as ``ae_brcl-method.alpha_0.1-seed0``."""
+    return "-".join(filter(None, [method, slug_of(variant), f"seed{seed}"]))

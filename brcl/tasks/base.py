@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from brcl.data.base import CSIData, Device
+from brcl.tasks.metrics import sounds_like_an_error
 
 Labels = dict[str, Tensor]
 
@@ -40,18 +41,30 @@ class Examples:
 Predict = Callable[[Examples], Tensor]
 
 
-class Score(NamedTuple):
-    """One measured value.
+class _Value(NamedTuple):
+    setting: int | None
+    metric: str
+    value: float
+
+
+class Score(_Value):
+    """One measured value. It unpacks to its first three attributes.
 
     Attributes:
         setting: the group size or the horizon, if there is one.
         metric: its name, such as ``gain_ratio``.
         value: the score on one test set.
+        higher_is_better: False for an error. None leaves it to :meth:`Task.higher_is_better`.
     """
 
-    setting: int | None
-    metric: str
-    value: float
+    higher_is_better: bool | None = None
+
+    def __new__(
+        cls, setting: int | None, metric: str, value: float, higher_is_better: bool | None = None
+    ) -> "Score":
+        score = super().__new__(cls, setting, metric, value)
+        score.higher_is_better = higher_is_better
+        return score
 
 
 class Task(ABC):
@@ -80,7 +93,10 @@ class Task(ABC):
         return self.rules
 
     def shares_a_core(self, head: nn.Module, labelled: Examples) -> bool:
-        """Whether :meth:`fit` may run in a thread beside others, drawing from no global state."""
+        """Whether :meth:`fit` is thread-safe: it draws from no global generator and keeps no state.
+
+        Such heads are fitted side by side on a CPU, one for each core.
+        """
         return False
 
     def route(self, test: Examples) -> Any:
@@ -170,12 +186,20 @@ class Task(ABC):
     def scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:
         """The metrics of a head's output, or of a rule's. The first is the task's main score.
 
-        Higher is better, unless a metric has ``error`` or ``loss`` in its name.
-
         Args:
             output: has a row for each test example.
             labels: those examples' labels.
         """
+
+    def higher_is_better(self, score: Score, labels: Labels) -> bool:
+        """The direction of a metric: what ``score`` says itself, or else what its name suggests.
+
+        Args:
+            score: one of :meth:`scores`.
+            labels: those of a test set, on which a subclass may try the metric out.
+        """
+        stated = getattr(score, "higher_is_better", None)
+        return not sounds_like_an_error(score.metric) if stated is None else stated
 
     def observed_scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:
         """The metrics where the input is an observation of the CSI. A task may add some."""

@@ -12,10 +12,10 @@ from brcl._core.settings import Count, Positive, settings
 from brcl.beamforming import delay_bin_gains, dft_codebook, early_cell_gains, gain_ratios
 from brcl.data.base import CSIData, Device
 from brcl.data.channel.beams import all_gain_ratios
-from brcl.tasks.angular import AngularFilter, require_line
 from brcl.tasks.base import Examples, Labels, Score, Task
-from brcl.tasks.descent import train_head
-from brcl.tasks.linear import fit_filter, fit_logistic
+from brcl.tasks.heads.angular import AngularFilter, require_line
+from brcl.tasks.heads.descent import train_head
+from brcl.tasks.heads.linear import fit_filter, fit_logistic
 
 _MANY_LABELS = 2**16
 _RULES = {"sweep": gain_ratios, "delay_bin": delay_bin_gains, "early_cell": early_cell_gains}

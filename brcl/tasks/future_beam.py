@@ -5,15 +5,16 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Annotated, ClassVar, Literal
 
+import numpy as np
+import pandas as pd
 import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from brcl._core.products import Linear, linear
 from brcl._core.released import with_head_key
 from brcl._core.settings import Count, NonNegative, Positive, settings
 from brcl.augment import Decibels
-from brcl.beamforming import rate_ratio
+from brcl.beamforming import dft_codebook, gain_ratios, rate_ratio
 from brcl.data.base import CSIData, Device
 from brcl.data.channel.beams import all_gain_ratios
 from brcl.data.channel.mobility import (
@@ -24,46 +25,54 @@ from brcl.data.channel.mobility import (
     require_paths,
 )
 from brcl.data.channel.selection import Selection
-from brcl.tasks.angular import AngularSequenceHead, require_line
 from brcl.tasks.base import Examples, Labels, Predict, Score, Task
-from brcl.tasks.descent import train_head
-from brcl.tasks.extrapolation import SPECTRA, TRACKINGS, Tracking, extrapolate, spectra_of
-from brcl.tasks.route import Route
+from brcl.tasks.heads.angular import AngularSequenceHead, require_line
+from brcl.tasks.heads.descent import train_head
+from brcl.tasks.heads.groups import SequenceHead
+from brcl.tasks.rules.tracking import SPECTRA, TRACKINGS, Tracking, extrapolate, spectra_of
 
 logger = logging.getLogger(__name__)
 
 _TUNING_TRAJECTORIES = 1_500
+ROUTE = "route.csv"
+CHANNEL = "channel"  # the method of the rows that hold every beam's true power
+
+_TRAVEL_QUANTILE = 0.75
 
 
-def _last_state(gru: nn.GRU, u: Tensor) -> Tensor:
-    """``gru(u)[1][0]``, written out. On a CPU that is quicker than torch's own loop."""
-    of_input, of_state, input_bias, state_bias = gru.parameters()
-    parts = [2 * gru.hidden_size, gru.hidden_size]  # the two gates, and the new state
-    state = u.new_zeros(())
-    for step, read in enumerate(linear(u.transpose(0, 1), of_input, input_bias)):
-        held = linear(state, of_state, state_bias) if step else state_bias
-        (read_gates, read_new), (held_gates, held_new) = read.split(parts, 1), held.split(parts, -1)
-        reset, update = (read_gates + held_gates).sigmoid().chunk(2, 1)
-        new = torch.addcmul(read_new, reset, held_new).tanh()
-        state = torch.addcmul(new, update, state - new)
-    return state
+class Route:
+    """The test route at the upper quartile of how far the best beam travels.
 
+    The labels alone choose it, so it favours no method.
 
-class SequenceHead(nn.Module):
-    """A GRU over ``(examples, history, dim)``, then an MLP to ``(examples, horizons, beams)``."""
+    Attributes:
+        channel: a row for each time and beam, with its true gain ratio.
+    """
 
-    def __init__(self, dim: int, horizons: int, beams: int, width: int = 128) -> None:
-        super().__init__()
-        self.gru = nn.GRU(dim, width, batch_first=True)
-        self.mlp = nn.Sequential(
-            Linear(width, 2 * width),
-            nn.GELU(),
-            Linear(2 * width, horizons * beams),
-            nn.Unflatten(1, (horizons, beams)),
-        )
+    def __init__(self, task: "FutureBeam", test: Examples) -> None:
+        assert isinstance(test.inputs, Snapshots)
+        self._horizons, self._interval_s = np.array(task.horizons), task.interval_s
+        ratios, beams = test.labels["ratios"], test.labels["ratios"].shape[2]
+        first, last = (ratios[:, i].argmax(1) for i in self._horizons.argsort()[[0, -1]])
+        travel = ((last - first + beams // 2) % beams - beams // 2).abs()
+        self._index = int(travel.argsort(stable=True)[int(_TRAVEL_QUANTILE * len(travel))])
 
-    def forward(self, u: Tensor) -> Tensor:
-        return self.mlp(_last_state(self.gru, u) if u.is_cpu else self.gru(u)[1][0])
+        steps = np.arange(1 - task.history, max(task.horizons) + 1)
+        route = test.inputs.at(task.interval_s * torch.from_numpy(steps).float())
+        csi = route[self._index * len(steps) + np.arange(len(steps))]
+        codebook = dft_codebook(route.panel, task.oversampling)
+        self._ratios, self._first_step = gain_ratios(csi, codebook).numpy(), steps[0]
+        every = self._rows(steps.repeat(beams), np.tile(np.arange(beams), len(steps)))
+        self.channel = pd.DataFrame({"method": CHANNEL, "snr_db": np.nan, **every})
+
+    def _rows(self, steps: np.ndarray, beams: np.ndarray) -> dict[str, np.ndarray]:
+        ratios = self._ratios[steps - self._first_step, beams]
+        return {"time_s": steps * self._interval_s, "beam": beams, "gain_ratio": ratios}
+
+    def chosen(self, output: Tensor) -> pd.DataFrame:
+        """A row for each beam that a method predicts, from its output for the whole test set."""
+        beams = output[self._index].argmax(1).expand(len(self._horizons)).numpy()
+        return pd.DataFrame(self._rows(self._horizons, beams))
 
 
 @with_head_key

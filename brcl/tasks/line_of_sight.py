@@ -20,8 +20,7 @@ from brcl.data.channel.synthesis import (
     direction,
 )
 from brcl.tasks.base import Labels, Score
-from brcl.tasks.sample_task import SampleTask
-from brcl.tasks.source_labels import source_labels
+from brcl.tasks.sample_task import SampleTask, source_labels
 
 _TOLERANCE = math.radians(0.03)  # the bundled cities store angles in hundredths of a degree
 _CHUNK = 2**14

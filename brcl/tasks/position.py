@@ -12,8 +12,7 @@ from brcl._core.errors import BRCLError
 from brcl.data.base import CSIData, Device
 from brcl.data.channel.selection import Selection
 from brcl.tasks.base import Examples
-from brcl.tasks.sample_task import SampleTask
-from brcl.tasks.source_labels import source_labels
+from brcl.tasks.sample_task import SampleTask, source_labels
 
 _WIDTH = 256
 
@@ -24,6 +23,9 @@ def _located(data: CSIData) -> np.ndarray:
 
 
 def _busiest_station(data: CSIData) -> int:
+    """The station with the most users in the whole sources, so that no seed's split decides."""
+    if isinstance(data, Selection):
+        data = Selection(data.name, data.parts, np.arange(sum(map(len, data.parts))))
     stations, counts = np.unique(data.stations[_located(data)], return_counts=True)
     return int(stations[counts.argmax()])
 
@@ -42,7 +44,7 @@ class Position(SampleTask):
     """The user's x, y and z, scored by ``mean_error``: the mean distance from the truth, in metres.
 
     What a channel says of a position holds for one base station only. So heads learn from the
-    station that has the most training samples, and are scored on its held-out users. The head has
+    station that has the most users, and are scored on its held-out users. The head has
     one hidden layer, since a position is no linear function of a handcrafted feature.
     """
 
@@ -69,17 +71,19 @@ class Position(SampleTask):
                 "own, use brcl fit with encoder=RUN."
             )
         station = _busiest_station(train)
-        for data in test_sets:
+        for data in (train, *test_sets):
             if not len(_users_of(data, station)):
                 raise BRCLError(
                     f"{data.name} holds no user of the base station on which positions are learnt. "
-                    "Hold out more samples, or choose one station with the source's stations."
+                    "Use more samples, or choose one station with the source's stations."
                 )
         if (kept := len(_users_of(train, station))) < len(train):
+            source, number = divmod(station, 2**32)  # as Selection.stations joins the two
             warnings.warn(
-                f"Positions are learnt and scored at one base station, which has {kept:,} of the "
-                f"{len(train):,} training samples. To pretrain on it alone, or to choose another, "
-                "give the source stations, as in data.train=[{path:CITY,stations:[1]}].",
+                f"Positions are learnt and scored at one base station, number {number} of "
+                f"{_sources(train)[source].name}, which has {kept:,} of the {len(train):,} "
+                "training samples. To pretrain on it alone, or to choose another, give the source "
+                "stations, as in data.train=[{path:CITY,stations:[1]}].",
                 stacklevel=2,
             )
 

@@ -1,17 +1,31 @@
 """A task with one label for each sample, for which the library supplies all else."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from brcl._core.errors import BRCLError
 from brcl._core.precision import full_precision
+from brcl._core.seeding import stream
 from brcl.data.base import CSIData, Device
+from brcl.data.channel.selection import Selection
 from brcl.tasks.base import Examples, Labels, Predict, Score, Task
-from brcl.tasks.descent import train_head
-from brcl.tasks.linear import fit_logistic, fit_ridge
+from brcl.tasks.heads.descent import train_head
+from brcl.tasks.heads.linear import fit_logistic, fit_ridge
+
+
+def source_labels(data: CSIData) -> np.ndarray:
+    """``(samples, 4)`` as ``CSIData.labels`` has them, with NaN for whatever is not known."""
+    if isinstance(data, Selection):
+        parts = [source_labels(part) for part in data.parts]
+        return data.collect(np.arange(len(data)), [4], lambda part, rows: parts[part][rows])
+    if data.labels is None:
+        return np.full((len(data), 4), np.nan, np.float32)
+    return np.array(data.labels, np.float32)
 
 
 class _InUnitOfLabels(nn.Module):
@@ -141,7 +155,26 @@ class SampleTask(Task):
     def scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:
         if "class" in labels:
             right = output[:, 0].argmax(1) == labels["class"]
-            yield Score(None, "accuracy", right.float().mean().item())
+            yield Score(None, "accuracy", right.float().mean().item(), higher_is_better=True)
         else:
             errors = torch.linalg.vector_norm(output[:, 0] - labels["value"], dim=1)
-            yield Score(None, "mean_error", errors.mean().item())
+            yield Score(None, "mean_error", errors.mean().item(), higher_is_better=False)
+
+    def higher_is_better(self, score: Score, labels: Labels) -> bool:
+        """A metric that does not say is tried out: on nearly right answers, and on others'."""
+        if getattr(score, "higher_is_better", None) is None:
+            with suppress(Exception):  # it may need another form of output
+                if "class" in labels:
+                    right = nn.functional.one_hot(labels["class"].clamp_min(0)).float()
+                else:
+                    right = labels["value"]
+                wrong = right[torch.randperm(len(right), generator=stream("wrong answers"))]
+                good, bad = (
+                    next(
+                        s.value for s in self.scores(answers[:, None], labels) if s[:2] == score[:2]
+                    )
+                    for answers in (torch.lerp(right, wrong, 0.01), wrong)
+                )
+                if abs(good - bad) > 0:
+                    return bool(good > bad)
+        return super().higher_is_better(score, labels)

@@ -19,11 +19,11 @@ from brcl._core.threads import side_by_side
 from brcl.augment import Decibels
 from brcl.beamforming import effective_channels, rzf_sum_rate, user_correlations
 from brcl.data.base import CSIData, Device, batch_size_for
-from brcl.data.channel.noise import Denoised
+from brcl.data.observations.noise import Denoised
 from brcl.tasks.base import Examples, Labels, Predict, Score, Task
-from brcl.tasks.descent import train_head
-from brcl.tasks.ranking import auc, spearman, top_ratio, top_recall
-from brcl.tasks.set_head import SetHead
+from brcl.tasks.heads.descent import train_head
+from brcl.tasks.heads.groups import SetHead
+from brcl.tasks.metrics import auc, spearman, top_ratio, top_recall
 
 logger = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from brcl.augment import Augment
 from brcl.data import DataConfig, Splits, System
 from brcl.data.channel.selection import Selection
 from brcl.data.channel.synthesis import synthesize, turn_arrays
-from brcl.data.observing import Observation
+from brcl.data.observations.observation import Observation
 from brcl.descriptors import Descriptors
 from brcl.methods import Batch
 from brcl.methods.distances import Distance

@@ -1,5 +1,6 @@
 """``pretrain``: from settings to a finished run folder."""
 
+import json
 import logging
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -14,36 +15,41 @@ from lightning_fabric import Fabric
 from brcl._core.devices import describe_device
 from brcl._core.files import fingerprint
 from brcl._core.locks import claim
-from brcl._core.precision import usual_torch
-from brcl._core.seeding import seeded
+from brcl._core.precision import default_torch_mode
 from brcl.augment import Augment
 from brcl.data import DataConfig, Splits, load_splits
 from brcl.data.channel.selection import Selection
 from brcl.data.findings import warn_of_faults, warn_of_idle_beams
-from brcl.data.observing import Observation
 from brcl.data.sources import AnySource
 from brcl.descriptors import GainStats
 from brcl.methods import Method
-from brcl.methods.distances import Distance
 from brcl.models import ModelConfig
-from brcl.models.encoder import new_encoder
 from brcl.parts import PartSpec, State, Trust
+from brcl.parts.importing import packages_in
 from brcl.runs.checkpoint import load_checkpoint
-from brcl.runs.folder import ENCODER, Run, open_run
-from brcl.runs.resuming import check_folder, describe_run, recorded_precision, start_run
+from brcl.runs.folder import ENCODER, HISTORY, Run, open_run
+from brcl.runs.resuming import (
+    check_code,
+    check_folder,
+    describe_code,
+    describe_run,
+    note_late_imports,
+    recorded_precision,
+    start_run,
+)
 from brcl.training import checks
 from brcl.training.batches import Batches
 from brcl.training.config import TrainConfig
 from brcl.training.launching import as_launched, launched, make_fabric
 from brcl.training.loop import Trainer
 from brcl.training.monitor import loggers_of
-from brcl.training.recipe import Recipe, default_config, method_part
-from brcl.training.warm_start import WarmStart
+from brcl.training.recipe import Recipe, build_batches, build_method, default_config
+from brcl.training.replay import replay
 
 logger = logging.getLogger(__name__)
 
 
-@usual_torch()
+@default_torch_mode()
 def pretrain(
     out: str | Path,
     method: PartSpec = "brcl",
@@ -96,10 +102,9 @@ def pretrain(
     """
     # Whatever can be refused is refused before other processes start and before a file is written.
     folder = Path(out).expanduser()
-    recipe = Recipe.of(method, settings, name, data, augment, model, distance, observe, train, seed)
-    warm = None if init is None else WarmStart(init, [trust, recipe.trust])
-    if warm:
-        recipe = replace(recipe, model=warm.model(recipe.model))
+    groups = data, augment, model, distance, observe, train
+    recipe = Recipe.of(method, settings, name, *groups, seed, init, trust)
+    warm = recipe.warm_start
     recipe = replace(recipe, train=as_launched(recipe.train, recorded_precision(folder)))
     loggers_of(recipe.train)
     fabric = make_fabric(recipe.train)
@@ -115,20 +120,22 @@ def pretrain(
         config["init"] = warm.digest
     if len(leave_out):
         config["leave_out"] = fingerprint(np.unique(leave_out).tolist())
-    manifest = describe_run(config, splits, warm.seen if warm else ())
+    manifest = describe_run(config, recipe.defaults(), splits, warm.history if warm else [])
     check_folder(folder, manifest, default_config())
+    replayed = replay(recipe, splits, fabric.device) if packages_in(config) else None
+    manifest["code"] = describe_code(config, replayed)
 
     if (folder / ENCODER).is_file():
+        check_code(folder, manifest)
         logger.info("%s has already finished.", folder)
     else:
-        _train(recipe, splits, warm, fabric, folder, manifest, progress)
+        _train(recipe, splits, fabric, folder, manifest, progress)
     return open_run(folder, [trust, recipe.trust])
 
 
 def _train(
     recipe: Recipe,
     splits: Splits,
-    warm: WarmStart | None,
     fabric: Fabric,
     folder: Path,
     manifest: dict[str, Any],
@@ -136,13 +143,13 @@ def _train(
 ) -> None:
     """Build the parts, bring them to the last checkpoint, and train to the last step."""
     saved = load_checkpoint(folder) or {}
-    batches = _batches(recipe, splits)
+    batches = build_batches(recipe, splits)
     stats = _gain_stats(recipe, splits, saved, fabric.device)
     part, model = recipe.method, recipe.model
     method = build_method(part, {}, splits, model, stats, recipe.seed, batches.observation)
     checks.require_reloadable(method, splits.train, recipe.trust)
-    if warm:
-        warm.fill(method.encoder, recipe.backbone)
+    if recipe.warm_start:
+        recipe.warm_start.fill(method.encoder, recipe.backbone)
 
     states = _states(method, batches)
     for key in states.keys() & saved.keys():
@@ -153,7 +160,8 @@ def _train(
     with launched(fabric, recipe.train), ExitStack() as stack:
         if fabric.is_global_zero:
             stack.enter_context(claim(folder))
-            start_run(folder, manifest, default_config())
+            check_folder(folder, manifest, default_config())  # another run may have come meanwhile
+            start_run(folder, manifest)
         trainer = Trainer(fabric, method, batches, recipe.train)
         for key in trainer.parts.keys() & saved.keys():
             trainer.parts[key].load_state_dict(saved[key])
@@ -163,43 +171,13 @@ def _train(
             _announce(recipe, method, splits, fabric, start)
         trainer.fit(folder, splits, start, progress)
         if fabric.is_global_zero:
-            method.encoder.save(folder / ENCODER)
+            note_late_imports(folder, manifest)
+            history = json.dumps(open_run(folder).history)
+            method.encoder.save(folder / ENCODER, metadata={HISTORY: history})
             if start < recipe.train.steps:
                 checks.warn_of_idle_parts(method, weights, batches)
             checks.warn_of_collapse(method, splits.train, recipe.train.steps, fabric.device)
     fabric.barrier()
-
-
-def build_method(
-    method: PartSpec,
-    settings: Mapping[str, Any],
-    splits: Splits,
-    model: ModelConfig,
-    stats: GainStats,
-    seed: int,
-    observation: Observation | None = None,
-) -> Method:
-    """The method with its encoder, as they are before the first step."""
-    part = method_part(method, settings)
-    with seeded(seed, "weights"):
-        encoder = new_encoder(splits.train, model, part.target.architecture, stats, observation)
-        for source in splits.train.parts:
-            encoder.check_source(encoder.observed(source))
-        return part.call(encoder, stats)
-
-
-def _batches(recipe: Recipe, splits: Splits) -> Batches:
-    return Batches(
-        splits,
-        recipe.data,
-        recipe.new_augment(),
-        recipe.train.batch_size,
-        recipe.seed,
-        processes=recipe.train.devices * recipe.train.num_nodes,
-        any_array=recipe.any_shape,
-        distance=Distance(recipe.distance, recipe.seed),
-        observation=Observation.fitted(recipe.observe, splits.train) if recipe.observe else None,
-    )
 
 
 def _gain_stats(

@@ -1,28 +1,35 @@
-"""The arguments of ``pretrain``, checked, and with each part that they name found."""
+"""The arguments of ``pretrain``: checked, layered, and built into a method and its batches."""
 
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 from torch import nn
 from torch.utils.data import DataLoader, Dataset
 
 from brcl._core.errors import BRCLError
+from brcl._core.seeding import seeded
 from brcl._core.settings import to_dict
 from brcl.augment import EXTRA_STEPS, Augment
-from brcl.data import DataConfig
-from brcl.data.observing import OBSERVATIONS
+from brcl.data import DataConfig, Splits
+from brcl.data.observations.observation import OBSERVATIONS, Observation
 from brcl.data.splits import as_config, pin_sources
+from brcl.descriptors import GainStats
 from brcl.methods import METHOD_SLOT, Method
-from brcl.methods.distances import DISTANCES
+from brcl.methods.distances import DISTANCES, Distance
 from brcl.models import ModelConfig
-from brcl.models.encoder import backbone_of, transform_of
-from brcl.parts import Part, PartSpec, trust_in
-from brcl.parts.hashing import path_of, source_hash
+from brcl.models.encoder import backbone_of, new_encoder, transform_of
+from brcl.parts import Part, PartSpec, Trust, trust_in
+from brcl.parts.hashing import source_hash
 from brcl.parts.part import SOURCE, TARGET, record_setting, split_name
+from brcl.parts.source import path_of
+from brcl.runs.folder import Run
+from brcl.training.batches import Batches
 from brcl.training.config import TrainConfig
-from brcl.training.suited import suited_settings
+from brcl.training.layers import from_typed, layered, suited_settings
+from brcl.training.warm_start import WarmStart
 
 T = TypeVar("T")
 
@@ -32,10 +39,9 @@ _ADVICE = {
 }
 
 
-def _settings(key: str, given: Any, kind: type[T], suited: Mapping[str, Any] | None = None) -> T:
-    """A group of settings from its class, or from a mapping, whose gaps ``suited`` fills."""
-    if given is None or isinstance(given, Mapping):
-        return kind(**{**(suited or {}), **(given or {})})
+def _settings(key: str, given: Any, kind: type[T]) -> T:
+    """A group of settings, from its class or from a dictionary."""
+    given = from_typed(kind, given)
     if not isinstance(given, kind):
         raise BRCLError(
             f"{key} must be a {kind.__name__} or a dictionary of its settings, not a "
@@ -93,35 +99,42 @@ class Recipe:
     observe: Part | None
     train: TrainConfig
     seed: int
+    warm_start: WarmStart | None = None
 
     @classmethod
     def of(
         cls,
-        method: PartSpec,
-        settings: Mapping[str, Any] | None,
-        name: str | None,
-        data: Any,
-        augment: Any,
-        model: Any,
-        distance: PartSpec,
-        observe: PartSpec,
-        train: Any,
-        seed: int,
+        method: PartSpec = "brcl",
+        settings: Mapping[str, Any] | None = None,
+        name: str | None = None,
+        data: Any = None,
+        augment: Any = None,
+        model: Any = None,
+        distance: PartSpec = None,
+        observe: PartSpec = None,
+        train: Any = None,
+        seed: int = 0,
+        init: str | Path | Run | None = None,
+        trust: Trust = None,
     ) -> "Recipe":
-        """Whatever is not a part or a group of settings is refused here."""
+        """Layer the settings of a run. Every command and function that trains comes through here.
+
+        Whatever is not a part or a group of settings is refused.
+        """
         if isinstance(method, Mapping) and "name" in method:
             own_name, method = split_name(method)
             name = name or own_name
         suited = suited_settings(distance, observe)
         part = method_part(method, settings, suited["method"])
-        model = _settings("model", model, ModelConfig, suited["model"])
+        typed_model = _settings("model", model, ModelConfig)
+        model = layered(typed_model, suited["model"])
         backbone = backbone_of(model, part.target.architecture)
         if model.backbone is not None or "." in backbone.name:  # so that the run records it
             model = replace(model, backbone=backbone)
-        return cls(
+        recipe = cls(
             name=str(name or part.label),
             method=part,
-            augment=_settings("augment", augment, Augment, suited["augment"]),
+            augment=layered(_settings("augment", augment, Augment), suited["augment"]),
             model=model,
             distance=DISTANCES.resolve("beam_response" if distance is None else distance),
             observe=None if observe is None else OBSERVATIONS.resolve(observe),
@@ -129,6 +142,11 @@ class Recipe:
             data=_data(data),
             seed=seed,
         )
+        if init is None:
+            return recipe
+        warm_start = WarmStart(init, [trust, recipe.trust])  # its network outranks a part's wishes
+        model = warm_start.model(replace(typed_model, backbone=model.backbone))
+        return replace(recipe, model=model, warm_start=warm_start)
 
     @property
     def backbone(self) -> Part:
@@ -151,6 +169,13 @@ class Recipe:
     def new_augment(self) -> Augment:
         """``augment`` with its own steps built anew, so that no other run has changed them."""
         return replace(self.augment) if self.augment.extra else self.augment
+
+    def defaults(self) -> dict[str, Any]:
+        """The defaults of its parts' settings, under the names of their overrides."""
+        parts = {"method": self.method, "model.backbone": self.backbone, "distance": self.distance}
+        parts |= {"observe": self.observe} if self.observe else {}
+        parts |= {f"augment.extra.{i}": step for i, step in enumerate(self._extra())}
+        return {k: v for key, part in parts.items() for k, v in part.defaults(key).items()}
 
     def config(self) -> dict[str, Any]:
         """Every setting as plain data, nested as overrides name them, with user code hashed."""
@@ -176,3 +201,36 @@ def default_config() -> dict[str, Any]:
     """The groups of settings at their defaults."""
     groups = {"augment": Augment(), "model": ModelConfig(), "train": TrainConfig()}
     return {key: to_dict(group) for key, group in groups.items()}
+
+
+def build_method(
+    method: PartSpec,
+    settings: Mapping[str, Any],
+    splits: Splits,
+    model: ModelConfig,
+    stats: GainStats,
+    seed: int,
+    observation: Observation | None = None,
+) -> Method:
+    """The method with its encoder, as they are before the first step."""
+    part = method_part(method, settings)
+    with seeded(seed, "weights"):
+        encoder = new_encoder(splits.train, model, part.target.architecture, stats, observation)
+        for source in splits.train.parts:
+            encoder.check_source(encoder.observed(source))
+        return part.call(encoder, stats)
+
+
+def build_batches(recipe: Recipe, splits: Splits) -> Batches:
+    """The batches, with the observation fitted and the distance not yet."""
+    return Batches(
+        splits,
+        recipe.data,
+        recipe.new_augment(),
+        recipe.train.batch_size,
+        recipe.seed,
+        processes=recipe.train.devices * recipe.train.num_nodes,
+        any_array=recipe.any_shape,
+        distance=Distance(recipe.distance, recipe.seed),
+        observation=Observation.fitted(recipe.observe, splits.train) if recipe.observe else None,
+    )

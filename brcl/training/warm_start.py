@@ -1,6 +1,7 @@
 """Starting a run from the weights of another."""
 
 import hashlib
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from brcl._core.errors import BRCLError
 from brcl.models import Encoder, ModelConfig
 from brcl.models.transform import InputTransform
 from brcl.parts import Part, Trust
-from brcl.runs.folder import Run, load_encoder, open_run
+from brcl.runs.folder import Run, history_of, load_encoder
 
 
 class WarmStart:
@@ -16,16 +17,18 @@ class WarmStart:
 
     Attributes:
         digest: a hash of its weights, by which a run knows it wherever it lies.
-        seen: the hashes of the data that it was trained on, as far as its run recorded them.
+        history: the data that it was trained on, as far as that was recorded.
     """
 
     def __init__(self, init: str | Path | Run, trust: Trust = None) -> None:
         self.name = init.folder if isinstance(init, Run) else init
-        self.encoder, self.seen = load_encoder(init, trust), []
-        if isinstance(init, Run):
-            self.seen = sorted(init.seen())
-        elif not Path(init).expanduser().is_file():
-            self.seen = sorted(open_run(init).seen())
+        self.encoder, self.history = load_encoder(init, trust), history_of(init)
+        if not self.history:
+            warnings.warn(
+                f"init={init} has no record of the data that it was trained on, so a test on that "
+                "data would go unnoticed. Name its run folder, if you have it.",
+                stacklevel=2,
+            )
         weights = (v.contiguous().numpy().tobytes() for v in self.encoder.state_dict().values())
         self.digest = hashlib.sha256(b"".join(weights)).hexdigest()[:16]
 
@@ -55,10 +58,11 @@ class WarmStart:
         if faults := [
             f"{k} is {v} there and {ours[k]} here" for k, v in theirs.items() if v != ours[k]
         ]:
+            observed = f" under observe={seen.part.name}" if (seen := encoder.observation) else ""
             raise BRCLError(
                 f"init={self.name} was built for {self.encoder.shape}, but this run reads "
-                f"{encoder.shape}: {', '.join(faults)}. init=bundled/any_array fits any linear "
-                "array."
+                f"{encoder.shape}{observed}: {', '.join(faults)}. init=bundled/any_array fits any "
+                "linear array."
             )
 
     def fill(self, encoder: Encoder, backbone: Part) -> None:

@@ -15,11 +15,10 @@ import brcl
 from brcl import cli
 from brcl._core.settings import flatten
 from brcl.cli.commands import GROUPS
-from brcl.cli.keys import as_override, attributes_of, keys_of
+from brcl.cli.help import as_override, attributes_of, keys_of
 from brcl.cli.pretrain import Options
 from brcl.methods import METHODS
 from brcl.training import TrainConfig
-from tests.samples import ROOT
 
 
 def main(monkeypatch, *arguments):
@@ -28,7 +27,7 @@ def main(monkeypatch, *arguments):
 
 
 @pytest.mark.parametrize("name", cli.COMMANDS)
-def test_the_keys_read_from_source_are_the_commands_own_and_all_described(command, name):
+def test_the_keys_of_the_help_are_the_commands_own_and_all_described(command, name):
     tree = yaml.safe_load(command(name, "--cfg", "job").out)
     values, keys = flatten(tree), keys_of(name)
     own = {key for key in values if not key.startswith("method.")}
@@ -37,7 +36,7 @@ def test_the_keys_read_from_source_are_the_commands_own_and_all_described(comman
         reduce(getitem, key.split("."), tree)  # raises for a key that the command lacks
     assert [key.name for key in keys.values() if not key.meaning] == []
     shown = {key: keys[key].default for key in own if keys[key].default is not None}
-    assert len(shown) >= len(own) - 2  # a few defaults are computed
+    assert len(shown) == len(own)
     for key, default in shown.items():
         assert yaml.safe_load(default) == yaml.safe_load(as_override(values[key])), key
 
@@ -78,11 +77,12 @@ def test_an_entry_may_describe_several_keys_over_several_lines():
     assert attributes_of(text) == {"a": "one two: three.", "b": "one two: three.", "c": "four."}
 
 
-def test_a_script_gives_its_help_without_loading_torch():
-    call = [sys.executable, "-X", "importtime", ROOT / "scripts/fit.py", "--help"]
+def test_the_list_of_commands_does_not_load_torch():
+    program = "from brcl.cli import main; main()"
+    call = [sys.executable, "-X", "importtime", "-c", program, "--help"]
     done = subprocess.run(call, capture_output=True, text=True, check=True)
-    assert "usage: brcl fit" in done.stdout
-    assert "brcl.cli.keys" in done.stderr and "torch" not in done.stderr
+    assert "usage: brcl COMMAND" in done.stdout
+    assert "brcl.cli.help" in done.stderr and "torch" not in done.stderr
 
 
 def test_the_commands_are_listed_by_purpose(monkeypatch, capsys):

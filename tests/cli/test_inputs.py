@@ -12,8 +12,8 @@ from omegaconf import OmegaConf
 import brcl
 from brcl.data import open_csi
 from brcl.data.inspection import survey
+from brcl.evaluation.results import read_results
 from brcl.runs.folder import open_run
-from brcl.tasks.results import read_results
 from tests.samples import channels
 
 OWN = ["data.layout=tx,rx,subcarrier,sample", "train.steps=2", "train.batch_size=8"]

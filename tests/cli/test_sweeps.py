@@ -8,8 +8,7 @@ from hydra.experimental.callback import Callback
 from lightning_fabric.loggers import CSVLogger
 
 import brcl
-from brcl.runs.folder import open_run
-from brcl.runs.names import run_name
+from brcl.runs.folder import open_run, run_name
 from tests.samples import SMALL_DATA, SMALL_OVERRIDES, SMALL_TRAIN
 
 TINY = [*SMALL_OVERRIDES, "train.steps=2", "out=sweep", "model.dim=8"]

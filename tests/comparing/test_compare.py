@@ -15,10 +15,10 @@ from torch import nn
 
 import brcl
 from brcl import BRCLError
-from brcl.comparing.finding import find_runs
+from brcl.comparing.comparison import find_runs
+from brcl.evaluation.benchmark import Benchmark
 from brcl.models import Encoder, ModelConfig
 from brcl.tasks import BeamSelection, SampleTask
-from brcl.tasks.benchmark import Benchmark
 from tests.samples import SMALL_DATA, SMALL_EVAL, SMALL_TRAIN
 
 DATA = replace(SMALL_DATA, max_train=120, max_test=60)
@@ -85,8 +85,10 @@ def work(monkeypatch):
 
         monkeypatch.setattr(owner, name, wrapper)
 
-    counted(Benchmark, "_train_heads", lambda _, __, cases, ___: [share for _, share in cases])
-    counted(Benchmark, "_follow", lambda *_: ["rules"])
+    def heads(_, entry, cases, __):
+        return ["rules"] if isinstance(entry.encoder, str) else [share for _, share in cases]
+
+    counted(Benchmark, "measure", heads)
     counted(BeamSelection, "test_examples", lambda *_: ["labels"])
     return counts
 
@@ -160,7 +162,7 @@ def test_a_stopped_comparison_goes_on_and_a_retrained_run_is_scored_anew(sweep, 
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Benchmark, "control", stop)
+        patch.setattr("brcl.comparing.scoring.of_control", stop)
         compare(sweep)
     compare(sweep)
     assert work[1.0] == 6

@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 import scipy.stats
 
-from brcl.comparing.differences import differing_keys, flat_settings
 from brcl.comparing.formats import Report, escape_latex
 from brcl.comparing.table import (
     MainScore,
@@ -19,7 +18,8 @@ from brcl.comparing.table import (
     tabulate,
     winning_controls,
 )
-from brcl.tasks.results import as_table
+from brcl.evaluation.results import as_table
+from brcl.runs.differences import differing_keys, flat_settings
 
 BEAM = {"beam": MainScore("gain_ratio")}
 
@@ -67,13 +67,14 @@ def test_the_interval_is_that_of_scipys_paired_test():
     expected = scipy.stats.ttest_rel(a, b).confidence_interval(0.95)
     assert paired_difference(a, b)[1:] == pytest.approx(tuple(expected))
     assert paired_difference(a, a).verdict(True) == "equal"
-    assert paired_difference(a[:2], a[:2] + 0.01).verdict(True) == "too few seeds"
+    for seeds in (2, 3, 5):  # alike by chance, as accuracies on few samples often are
+        assert paired_difference(a[:seeds], a[:seeds] + 0.01).verdict(True) == "too few seeds"
 
 
 def test_a_smaller_error_is_better_and_a_control_that_wins_is_named():
     values = {"base": {0: 20, 1: 30}, "rule": {0: 10, 1: 20.1}}
     rows = scores(values, "position", "mean_error")
-    table = tabulate(rows, [], tasks := main_scores(rows))
+    table = tabulate(rows, [], tasks := main_scores(rows, {("position", "mean_error"): False}))
     assert table.position_verdict[1] == "better"
     assert ["rule" in sentence for sentence in winning_controls(table, tasks)] == [True]
     assert winning_controls(tabulate(scores(values), [], BEAM), BEAM) == []

@@ -1,4 +1,6 @@
 import io
+import runpy
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -8,6 +10,7 @@ from torch.testing import assert_close
 from brcl._core import products
 from brcl._core.seeding import seeded
 
+AMD = {"cpu_name": "AMD EPYC", "avx512_f": True}
 pytestmark = [
     pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs oneDNN"),
     pytest.mark.filterwarnings("ignore:.*torch.jit:DeprecationWarning"),
@@ -59,3 +62,12 @@ def test_tracing_and_vmap_get_the_product_of_torch(calls):
     torch.jit.save(torch.jit.trace(layer, x, check_trace=False), io.BytesIO())
     assert_close(torch.func.vmap(layer)(x), nn.Linear.forward(layer, x))
     assert not calls
+
+
+def test_a_torch_without_the_private_operator_gets_its_own_products(monkeypatch):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: AMD, raising=False)
+    monkeypatch.setattr(torch.backends.mkl, "is_available", lambda: True)
+    assert runpy.run_path(products.__file__)["_MKL_IS_SLOW"]
+    monkeypatch.setattr(torch.ops, "mkldnn", SimpleNamespace())
+    x, weight = torch.randn(2, 128, 128)
+    assert torch.equal(runpy.run_path(products.__file__)["linear"](x, weight), x @ weight.T)

@@ -7,14 +7,14 @@ import torch
 from brcl import BRCLError
 from brcl.beamforming import dft_codebook
 from brcl.descriptors import GainStats, gram_profile
+from brcl.evaluation.alignment import aligned, reference_distances
+from brcl.evaluation.results import as_table
 from brcl.experiments import load_tables, selection_table
-from brcl.experiments.alignment import alignment
 from brcl.experiments.geometry import neighbour_transfer
 from brcl.experiments.record import read_manifest
 from brcl.methods import METHODS
 from brcl.plots.style import seed_note
 from brcl.plots.training import plot_curves
-from brcl.tasks.results import as_table
 from tests.samples import random_csi
 
 FIGURES = {"transfer", "targets", "regret", "alignment", "beam", "user_selection", "recipe"}
@@ -41,7 +41,7 @@ def test_the_smoke_experiment_is_spread_resumed_and_collected(command, monkeypat
     assert tables.ablation.value.tolist() == [0.1, 0.9, 0.1, 0.5, 0.1, 0.5]
     assert (tables.regret.squared_regret <= 4 * tables.regret.d_br).all()
 
-    monkeypatch.delattr("brcl.experiments.sweep.write_part")
+    monkeypatch.delattr("brcl.evaluation.benchmark.Benchmark.measure")
     assert not command("reproduce", *smoke, "stage=evaluate").error
     assert (
         "train.steps: 2 there, 3 now"
@@ -60,7 +60,9 @@ def test_gram_similarities_see_through_a_phase_that_misleads_the_raw_distance():
 def test_the_gram_matrix_is_perfectly_aligned_with_itself():
     csi = random_csi(20, 3, 2, 5)
     u = torch.view_as_real(gram_profile(csi, normalize=True)).flatten(1)
-    table = alignment(csi, u, GainStats.fit(csi), 0)["alignment"].set_index("reference")
+    table = aligned(reference_distances(csi, GainStats.fit(csi)), u, 0)["alignment"].set_index(
+        "reference"
+    )
     assert table.loc["gram"].tolist() == pytest.approx([1, 1], abs=1e-4)
     assert table.loc["raw_gram", "pearson"] < 0.5
 

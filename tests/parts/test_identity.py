@@ -82,23 +82,13 @@ def test_an_edit_of_any_part_is_refused_and_one_beside_them_is_not(mine):
     assert after("class MLP", "# a comment\n\n\ndef unused():\n    pass\n\n\nclass MLP").finished
 
 
-def test_what_a_part_reads_from_outside_counts():
+def test_code_without_a_source_is_known_by_what_python_compiled():
     def hashed(source):
-        names = {"__name__": "notebook"}
-        exec(
-            source + "\nclass Part(Base):\n def f(self): LOG.append(1); return helper(PORTS)", names
-        )
-        before = source_hash(names["Part"])
-        names["Part"]().f()
-        assert source_hash(names["Part"]) == before  # though it has written to LOG
-        return before
+        exec(source, names := {"__name__": "nowhere"})
+        return source_hash(names["Part"])
 
-    source = "LOG, STD, PORTS = [], 1, [0, 4]\ndef helper(x): return STD\nclass Base: size = 2"
-    edits = [("[], 1", "[], 2"), ("0, 4", "0, 5"), ("n STD", "n -STD"), ("size = 2", "size = 3")]
-    hashes = [hashed(source), *(hashed(source.replace(*edit)) for edit in edits)]
-    assert len(set(hashes)) == 5 and hashed(source) == hashes[0]
-    with_attribute = source.replace("return STD", "return x.count")
-    assert hashed(with_attribute) == hashed(with_attribute + "\ncount = 1")  # a namesake
+    source = "class Part:\n def f(self):\n  'Words.'\n  return 1"
+    assert hashed(source) == hashed(source.replace("Words", "")) != hashed(source.replace("1", "2"))
 
 
 def test_the_hash_is_the_same_in_another_process(mine):
@@ -175,31 +165,6 @@ def test_none_an_order_a_usual_backbone_and_first_weights_tell_runs_apart(mine):
         shutil.rmtree("run")
 
 
-def test_an_index_and_a_cached_helper_count_but_what_a_part_fills_does_not():
-    source = """
-import functools, logging
-PORTS, CACHE, LOSSES, log = [0], {}, {"train": []}, logging.getLogger("a part")
-@functools.lru_cache
-def helper(): return 1
-class Part:
-    calls = 0
-    def read(self): return CACHE
-    def __call__(self, x):
-        x[..., PORTS] = helper()
-        CACHE[1, 2] = x
-        LOSSES["train"].append(x)
-        Part.calls += 1
-        log.setLevel(Part.calls)
-"""
-    hashes = []
-    for edit in (("", ""), ("[0]", "[1]"), ("return 1", "return 2")):
-        exec(source.replace(*edit), names := {"__name__": "notebook"})
-        hashes.append(source_hash(names["Part"]))
-        names["Part"]()(torch.zeros(2))
-        assert source_hash(names["Part"]) == hashes[-1]
-    assert len(set(hashes)) == 3
-
-
 def test_an_experiment_keeps_no_result_of_an_entrant_that_has_changed(mine):
     def study():
         entrants = {"own": {"model": {"backbone": locate("mine.MLP")}}}
@@ -211,5 +176,5 @@ def test_an_experiment_keeps_no_result_of_an_entrant_that_has_changed(mine):
     study()
     mine.write_text(mine.read_text().replace("nn.ReLU()", "nn.GELU()"))
     del sys.modules["mine"]
-    with pytest.raises(BRCLError, match="a-seed0"):
+    with pytest.raises(BRCLError, match="a-own-seed0"):
         study()

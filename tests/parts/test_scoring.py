@@ -11,9 +11,10 @@ import brcl
 from brcl import BRCLError
 from brcl.beamforming import dft_codebook, gain_ratios
 from brcl.data import load_splits
+from brcl.evaluation.benchmark import Benchmark
+from brcl.evaluation.contenders import named_controls
 from brcl.tasks import BeamSelection, EvalConfig, SampleTask
-from brcl.tasks.benchmark import Benchmark
-from brcl.tasks.linear import fit_ridge
+from brcl.tasks.heads.linear import fit_ridge
 from tests.samples import SMALL_DATA, SMALL_EVAL, SMALL_TRAIN, same_weights
 
 ALL_LABELS = replace(SMALL_EVAL, label_fractions=[1.0], beam=BeamSelection())
@@ -102,7 +103,7 @@ def test_an_own_head_for_beams_trains():
 def test_the_order_of_the_default_controls_means_nothing():
     splits, typed = load_splits(SMALL_DATA), EvalConfig().controls
     configs = (EvalConfig(controls=order, snr_db=[0]) for order in (typed, typed[::-1]))
-    first, second = ({*Benchmark(splits, config, 0).controls} for config in configs)
+    first, second = ({*named_controls(Benchmark(splits, config, 0), False)} for config in configs)
     assert first == second > {*typed, "sweep"}
 
 
@@ -130,8 +131,10 @@ def test_untrained_is_the_network_that_the_run_began_with(mine):
     still = replace(SMALL_TRAIN, steps=1, learning_rate=1e-30)
     with pytest.warns(UserWarning, match="not changed any weight"):
         encoder = brcl.pretrain("run", data=SMALL_DATA, train=still, **own).encoder()
-    benchmark = Benchmark(load_splits(SMALL_DATA, 3), ALL_LABELS, 3, encoder.observation)
-    assert same_weights(benchmark.untrained(encoder.config, encoder.architecture), encoder)
+    benchmark = Benchmark(load_splits(SMALL_DATA, 3), ALL_LABELS, 3)
+    assert same_weights(
+        benchmark.untrained(encoder.config, encoder.architecture, encoder.observation), encoder
+    )
 
 
 def test_rules_are_left_out_without_an_estimate_and_noise_is_the_same_for_all():

@@ -73,7 +73,7 @@ def test_trust_is_a_module_or_a_class_or_a_part_of_the_same_call(run, command):
     [
         {"_target_": "mine.copy.deepcopy"},
         {"_target_": "mine.Encoder"},
-        {"_target_": "brcl.models.heads.CsiNetDecoder"},
+        {"_target_": "brcl.models.pretraining_heads.CsiNetDecoder"},
         {"_target_": "cnn", "inner": [{"_target_": "other.Thing"}]},
         "other.Thing",
     ],

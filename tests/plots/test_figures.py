@@ -7,9 +7,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from brcl import plots
+from brcl.evaluation.results import as_table
 from brcl.plots.lines import looks_of
 from brcl.plots.style import STYLES
-from brcl.tasks.results import as_table
 from tests.samples import ROOT
 
 

@@ -13,10 +13,10 @@ import brcl
 from brcl import BRCLError
 from brcl._core.seeding import seeded, stream
 from brcl.data import System, load_splits, open_csi
+from brcl.evaluation.probes import Representations, probe
 from brcl.tasks import BeamSelection, EvalConfig, FutureBeam
-from brcl.tasks.angular import AngularFilter
 from brcl.tasks.beam import fit_filter
-from brcl.tasks.probes import Features, probe
+from brcl.tasks.heads.angular import AngularFilter
 from tests.samples import SMALL_DATA, SMALL_EVAL, random_csi
 
 BEAMS = EvalConfig("beam", [0.025], [], beam=BeamSelection(head="angular"))  # 10 labels
@@ -37,7 +37,7 @@ class Spectrum(nn.Module):
 @pytest.mark.parametrize(("task", "beams"), [(BEAMS.beam, 1), (FUTURE, 2)])
 def test_turning_the_input_by_one_beam_turns_the_answer_by_one_beam(task, beams):
     examples = task.training_examples(load_splits(SMALL_DATA).train, stream(0), "cpu")
-    features = Features(brcl.load_encoder("bundled/any_array"), torch.device("cpu"))
+    features = Representations(brcl.load_encoder("bundled/any_array"), torch.device("cpu"))
     fitted = probe(task, features, examples.take(torch.arange(20)), seed=0)
     csi = examples.inputs[:]
     turned = csi * torch.exp(2j * torch.pi * torch.arange(8) / (8 * beams))
@@ -121,7 +121,9 @@ def test_head_is_a_key_and_still_a_method_to_call_and_override():
             made.append(super().head(dim, labelled))
             return made[-1]
 
-    assert probe(Own(), Features(Spectrum(), torch.device("cpu")), examples, 0).head is made[0]
+    assert (
+        probe(Own(), Representations(Spectrum(), torch.device("cpu")), examples, 0).head is made[0]
+    )
 
 
 def test_the_shipped_encoder_does_not_depend_on_the_default_type():

@@ -5,7 +5,7 @@ import warnings
 import pytest
 import torch
 
-from brcl.tasks.descent import descend
+from brcl.tasks.heads.descent import descend
 
 
 def warnings_of(losses):

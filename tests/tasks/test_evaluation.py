@@ -11,11 +11,12 @@ import brcl
 from brcl import BRCLError
 from brcl._core.seeding import seeded
 from brcl.data import DataConfig, load_splits
-from brcl.models import ModelConfig
+from brcl.evaluation.benchmark import Benchmark
+from brcl.evaluation.contenders import of_control
+from brcl.evaluation.probes import Representations, probe
+from brcl.evaluation.results import read_results
+from brcl.evaluation.scoring import Scorer
 from brcl.tasks import BeamSelection, FutureBeam, UserSelection
-from brcl.tasks.benchmark import Benchmark
-from brcl.tasks.probes import Features, probe
-from brcl.tasks.results import read_results
 from tests.samples import SMALL_DATA, SMALL_EVAL, SMALL_TRAIN, random_csi, same_weights
 
 HEADER = "method,variant,protocol,test_set,task,seed,label_fraction,setting,metric,value,snr_db"
@@ -84,7 +85,8 @@ def test_the_supervised_control_learns_from_the_labels():
     def score(steps):
         joint = replace(SMALL_EVAL.joint, max_steps=steps, batch_size=32)
         config = replace(SMALL_EVAL, tasks=["beam"], label_fractions=[1], joint=joint)
-        return Benchmark(load_splits(SMALL_DATA), config, 0).control("supervised", ModelConfig())
+        scorer = Scorer(load_splits(SMALL_DATA), config, 0)
+        return scorer.score(of_control(scorer, "supervised"))
 
     assert score(1).value[0] < 0.5 < 0.85 < score(60).value[0]
 
@@ -111,7 +113,7 @@ def test_nothing_that_is_learnt_depends_on_the_test_city(tmp_path):
     assert same_weights(benchmarks[0].stats, benchmarks[1].stats)
     for task in benchmarks[0].tasks:
         first, second = (
-            probe(task, Features(runs[0].encoder(), b.device), b.labelled(task, 0.5), 0)
+            probe(task, Representations(runs[0].encoder(), b.device), b.labelled(task, 0.5), 0)
             for b in benchmarks
         )
         assert same_weights(first.head, second.head)

@@ -3,16 +3,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from brcl._core.seeding import seeded
-from brcl.tasks.future_beam import SequenceHead
-from brcl.tasks.set_head import SetHead
-
-
-def test_the_sequence_head_is_the_gru_of_torch():
-    with seeded("heads"):
-        head, u = SequenceHead(12, 2, 5), torch.randn(3, 4, 12)
-    outputs = head(u), head.mlp(head.gru(u)[1][0])
-    assert_close(*outputs)
-    assert_close(*(torch.autograd.grad(y.square().sum(), head.parameters()) for y in outputs))
+from brcl.tasks.heads.groups import SetHead
 
 
 def test_the_set_head_pools_the_loads_of_each_set():

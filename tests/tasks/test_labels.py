@@ -22,9 +22,9 @@ from brcl.data import load_splits, open_csi
 from brcl.data.channel.mobility import Snapshots, random_velocities
 from brcl.tasks import FutureBeam, UserSelection
 from brcl.tasks.base import Examples
-from brcl.tasks.linear import fit_logistic
-from brcl.tasks.ranking import auc, spearman, top_ratio, top_recall
-from brcl.tasks.set_head import SetHead
+from brcl.tasks.heads.groups import SetHead
+from brcl.tasks.heads.linear import fit_logistic
+from brcl.tasks.metrics import auc, spearman, top_ratio, top_recall
 from brcl.tasks.user_selection import draw_pools
 from tests import reference
 from tests.samples import SMALL_DATA, one_ray, random_csi, write_v4

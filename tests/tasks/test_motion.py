@@ -16,7 +16,7 @@ from brcl.data import load_splits, open_csi
 from brcl.data.channel.mobility import Snapshots, moved_paths, random_signs, random_velocities
 from brcl.data.channel.synthesis import synthesize
 from brcl.tasks import FutureBeam
-from brcl.tasks.extrapolation import Tracking, extrapolate
+from brcl.tasks.rules.tracking import Tracking, extrapolate
 from tests.samples import SMALL_DATA, one_ray, write_v4
 
 C, CARRIER_HZ = 299_792_458, 3.5e9

@@ -8,11 +8,12 @@ import torch
 import brcl
 from brcl.beamforming import delay_bin_gains, denoise, dft_codebook, early_cell_gains, gain_ratios
 from brcl.data import Panel, load_splits, open_csi
-from brcl.data.channel.noise import Noisy
+from brcl.data.observations.noise import Noisy
+from brcl.evaluation.contenders import of_control, of_encoder
+from brcl.evaluation.results import read_results
+from brcl.evaluation.scoring import Scorer
 from brcl.models import ModelConfig
 from brcl.tasks import UserSelection
-from brcl.tasks.benchmark import Benchmark
-from brcl.tasks.results import read_results
 from tests.samples import SMALL_DATA, SMALL_EVAL, random_csi
 
 
@@ -47,7 +48,7 @@ def test_every_method_sees_the_same_noise_and_never_the_clean_csi():
 
 def test_controls_read_the_noise_and_are_scored_on_the_clean_channel():
     config = replace(SMALL_EVAL, label_fractions=[1], snr_db=[None, -40])
-    benchmark = Benchmark(load_splits(SMALL_DATA), config, 0)
+    benchmark = Scorer(load_splits(SMALL_DATA), config, 0)
     for name, metric in {
         "sweep": "gain_ratio",
         "delay_bin": "gain_ratio",
@@ -55,7 +56,7 @@ def test_controls_read_the_noise_and_are_scored_on_the_clean_channel():
         "overlap": "spearman",
         "hold_last": "rate_ratio",
     }.items():
-        rows = benchmark.control(name, ModelConfig()).query(f"metric == {metric!r}")
+        rows = benchmark.score(of_control(benchmark, name)).query(f"metric == {metric!r}")
         assert rows[rows.snr_db.isna()].value.min() > 0.9
         assert rows[rows.snr_db == -40].value.max() < 0.55
 
@@ -84,11 +85,13 @@ def test_the_early_cell_rule_beats_the_delay_bin_rule_only_if_the_path_is_early(
 
 @pytest.mark.parametrize("architecture", ["transformer", "any_array"])
 def test_an_untrained_control_is_the_network_that_it_names(architecture):
-    benchmark = Benchmark(load_splits(SMALL_DATA), replace(SMALL_EVAL, tasks="beam"), 0)
+    benchmark = Scorer(load_splits(SMALL_DATA), replace(SMALL_EVAL, tasks="beam"), 0)
     encoder = benchmark.untrained(ModelConfig(any_array=architecture == "any_array"), "transformer")
     assert encoder.architecture == architecture
-    found = benchmark.control(f"untrained_{architecture}", ModelConfig()).value
-    assert np.allclose(found, benchmark.score(encoder, "plain").value, atol=0.01)
+    found = benchmark.score(of_control(benchmark, f"untrained_{architecture}")).value
+    assert np.allclose(
+        found, benchmark.score(of_encoder(benchmark, encoder, "plain")).value, atol=0.01
+    )
 
 
 def test_the_command_records_and_draws_the_snr(command, small_run):
@@ -124,7 +127,7 @@ def test_denoising_recovers_a_path_and_a_threshold_of_zero_changes_nothing(tx_ro
 def test_a_rule_is_tuned_on_training_examples_alone_and_denoising_helps(monkeypatch):
     system = replace(SMALL_DATA.system, num_tx=16, num_subcarriers=16)
     config = replace(SMALL_EVAL, tasks="user_selection", label_fractions=[1], snr_db=[-10])
-    benchmark = Benchmark(load_splits(replace(SMALL_DATA, system=system)), config, 0)
+    benchmark = Scorer(load_splits(replace(SMALL_DATA, system=system)), config, 0)
     tuned_on, tuned = [], UserSelection.tuned
 
     def spy(task, rule, training, device):
@@ -133,7 +136,7 @@ def test_a_rule_is_tuned_on_training_examples_alone_and_denoising_helps(monkeypa
 
     monkeypatch.setattr(UserSelection, "tuned", spy)
     plain, denoised = (
-        benchmark.control(name, ModelConfig()).query("metric == 'spearman'").value.mean()
+        benchmark.score(of_control(benchmark, name)).query("metric == 'spearman'").value.mean()
         for name in ("overlap", "denoised_overlap")
     )
     assert denoised > plain + 0.25

@@ -11,8 +11,7 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
 from brcl.cli.commands import COMMANDS
-from brcl.cli.help import explanation
-from brcl.cli.keys import Key, keys_of
+from brcl.cli.help import Key, explanation, keys_of
 
 _API = Path(__file__).resolve().parents[2] / "docs/api.md"
 _ROW = re.compile(r"^\| (`(\w+)[^`]*`)", re.MULTILINE)

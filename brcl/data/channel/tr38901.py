@@ -15,7 +15,7 @@ from torch import Tensor
 from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError
 from brcl._core.panel import Panel
-from brcl._core.precision import full_precision, usual_torch
+from brcl._core.precision import default_torch_mode, full_precision
 from brcl._core.seeding import derive_seed, stream
 from brcl._core.settings import Count, Natural, settings
 from brcl.data.system import check_limits
@@ -116,7 +116,7 @@ def borrowed_sionna() -> Iterator[Any]:
         before = dict(vars(config))  # seeding replaces its generators, so these stay untouched
         try:
             config.precision, config.device = "single", "cpu"
-            with usual_torch(), torch.no_grad(), full_precision(torch.device("cpu")):
+            with default_torch_mode(), torch.no_grad(), full_precision(torch.device("cpu")):
                 yield sionna.phy
         finally:
             vars(config).update(before)

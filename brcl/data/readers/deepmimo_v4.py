@@ -149,6 +149,6 @@ def v4_scenario(folder: Path, name: str, choice: Choice) -> Scenario:
     repair = repair_for(name, str(tracing.get("raytracer_name")), choice.repair)
     mend = None if repair is None else lambda block: repair(block, carrier_hz)
     files = [params_path, *(path for link_set in link_sets for path in link_set.files)]
-    return Scenario(
-        name, carrier_hz, files, _rays(link_sets, mend), ("repaired",) if repair else ()
-    )
+    files += sorted([*folder.glob("rx_pos_t*"), *folder.glob("inter_t*")])  # the labels
+    choices = ("repaired",) if repair else ()
+    return Scenario(name, carrier_hz, files, _rays(link_sets, mend), choices)

@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from tqdm import tqdm
@@ -53,9 +54,16 @@ from brcl.data.system import System
 FORMAT_VERSION, PANEL_VERSION = 1, 2
 MANIFEST = "store.json"
 
+_MOST_READ_BYTES = 2**22
+_OPEN: WeakValueDictionary[tuple, np.ndarray] = WeakValueDictionary()
+
 
 def map_file(path: Path, dtype: Any, shape: Sequence[int]) -> np.ndarray:
-    """Memory-map a flat file, after checking that all of it is there."""
+    """A flat file as a read-only array, after checking that all of it is there.
+
+    A map holds its file open, and a process may open few. So a small file is read whole, and all
+    who ask for one file share its array.
+    """
     expected = math.prod(shape) * np.dtype(dtype).itemsize
     found = path.stat().st_size if path.is_file() else 0
     if found != expected:
@@ -63,7 +71,14 @@ def map_file(path: Path, dtype: Any, shape: Sequence[int]) -> np.ndarray:
             f"{path} has {found:,} bytes in place of {expected:,}. Delete {path.parent} and "
             "prepare the data again."
         )
-    return np.asarray(np.memmap(path, dtype, "r", shape=tuple(shape)))
+    key = stamp(path.resolve()), np.dtype(dtype), tuple(shape)
+    if (array := _OPEN.get(key)) is None:
+        if found <= _MOST_READ_BYTES:
+            array = np.frombuffer(path.read_bytes(), dtype).reshape(shape)
+        else:
+            array = np.asarray(np.memmap(path, dtype, "r", shape=tuple(shape)))
+        _OPEN[key] = array
+    return array
 
 
 def stamp(path: Path) -> tuple[str, int, int, int]:

@@ -11,9 +11,9 @@ from brcl._core.errors import BRCLError
 from brcl._core.seeding import stream
 from brcl.beamforming import beam_gains, dft_codebook, gain_ratios
 from brcl.data import Panel, System, open_csi
-from brcl.data.channel.directions import path_directions
-from brcl.data.channel.pilots import Pilots
-from brcl.data.channel.sweep import Sweep, sweep_codebook
+from brcl.data.observations.directions import path_directions
+from brcl.data.observations.pilots import Pilots
+from brcl.data.observations.sweep import Sweep, sweep_codebook
 from brcl.data.readers.arrays import ArrayData
 from tests.samples import random_csi
 

@@ -1,0 +1,1 @@
+"""How anything is scored: the protocol, probes, controls, kept scores and results."""
