@@ -29,11 +29,10 @@ from brcl.data import CSIData, open_csi
 from brcl.models import Encoder
 from brcl.models.embedding import embed_rows
 from brcl.predictors import Predictor, read_labels
-from brcl.predictors.encoders import controls_for
+from brcl.predictors.encoders import controls_for, default_budget, pretrain_on
 from brcl.predictors.labels import Labels
 from brcl.predictors.learning.candidates import Candidates, Plan
 from brcl.predictors.learning.space import Space
-from brcl.predictors.own_encoder import default_budget, pretrain_on
 
 DRAWS = 3
 _OWN_ROWS = ["predictor", "encoder", "no_encoder", "no_unlabelled"]

@@ -15,7 +15,7 @@ from label_sets import LabelSet, load_set
 from own_labels import errors_of, fitted
 
 from brcl.data import open_csi
-from brcl.predictors.own_encoder import default_budget, pretrain_on
+from brcl.predictors.encoders import default_budget, pretrain_on
 
 COLUMNS = ["set", "distance", "seed", "mean_error"]
 

@@ -23,9 +23,9 @@ from timing import peak_private_bytes, private_bytes
 from brcl import BRCLError
 from brcl.data import open_csi
 from brcl.data.inspection import survey
+from brcl.data.readers.dichasus import _checksum
 from brcl.data.readers.matlab_values import matio
 from brcl.data.readers.netcdf import _library
-from brcl.data.readers.tfrecords import _checksum
 
 LAYOUT = "sample,tx,subcarrier"
 

@@ -106,7 +106,7 @@ def small_site(tmp_path, monkeypatch):
     monkeypatch.setattr(bundled, "_rays", cut)
     monkeypatch.setenv("BRCL_HOME", str(tmp_path / "stores"))  # no other test may find that site
     for name in ("_STEPS", "_FEWEST_STEPS"):
-        monkeypatch.setattr(f"brcl.predictors.own_encoder.{name}", 2)
+        monkeypatch.setattr(f"brcl.predictors.encoders.{name}", 2)
 
 
 @pytest.fixture

@@ -21,7 +21,7 @@ from tests.samples import ROOT, SMALL_OVERRIDES
 PAGES = {page.name: page for page in [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]}
 
 
-SHORT_FIT = "import brcl.predictors.own_encoder as own; own._STEPS = own._FEWEST_STEPS = 2"
+SHORT_FIT = "import brcl.predictors.encoders as own; own._STEPS = own._FEWEST_STEPS = 2"
 
 
 def blocks(page, language):

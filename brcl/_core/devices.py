@@ -15,16 +15,15 @@ from brcl._core.errors import BRCLError
 
 logger = logging.getLogger(__name__)
 
-_REMEDY = (
-    "Install the build of torch that fits the driver and the card, from "
-    "https://pytorch.org/get-started/locally/ (V100 and P100 need CUDA 12.6), or update the driver."
-)
-
 
 def _remedy(fault: str) -> str:
     if "out of memory" in fault:
         return "Other programs have filled it: nvidia-smi lists them."
-    return _REMEDY
+    return (
+        "Install the build of torch that fits the driver and the card, from "
+        "https://pytorch.org/get-started/locally/ (V100 and P100 need CUDA 12.6), or update the "
+        "driver."
+    )
 
 
 def _gpu_is_present() -> bool:
@@ -35,9 +34,8 @@ def _gpu_is_present() -> bool:
         return True
     with suppress(OSError, subprocess.SubprocessError):
         if program := shutil.which("nvidia-smi"):
-            return (
-                b"GPU " in subprocess.run([program, "-L"], capture_output=True, timeout=20).stdout
-            )
+            listing = subprocess.run([program, "-L"], capture_output=True, timeout=20).stdout
+            return b"GPU " in listing
     return False
 
 

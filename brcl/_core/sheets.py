@@ -202,11 +202,8 @@ def to_number(cell: str, mark: str = ".", default: float | None = None) -> float
 def as_text(value: object) -> str:
     """A cell that a spreadsheet shows as text, and never runs as a formula."""
     text = str(value)
-    return (
-        f"'{text}"
-        if text.lstrip().startswith(("=", "+", "-", "@")) or text[:1] in ("\t", "\r")
-        else text
-    )
+    could_run = text.lstrip().startswith(("=", "+", "-", "@")) or text[:1] in ("\t", "\r")
+    return f"'{text}" if could_run else text
 
 
 def from_text(cell: str) -> str:

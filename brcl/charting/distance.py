@@ -5,23 +5,40 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brcl._core.csi import Shape, as_real, check_csi
+from brcl._core.csi import Shape, as_real, check_csi, unit_norm, usable
 from brcl._core.errors import BRCLError
 from brcl._core.panel import Panel
 from brcl._core.precision import full_precision
 from brcl.charting.charts import FEWEST_STORED, Chart
-from brcl.charting.compactness import is_compact
 from brcl.charting.feature_sets import FEATURE_SETS, FeatureSet, Spectra, sets_of
 from brcl.charting.features import CHART_COMPONENTS, Features, fit_features
 from brcl.charting.subset import Subset
-from brcl.data import open_csi
+from brcl.data import CSIData, open_csi
 from brcl.data.sources import AnySource
+from brcl.models.fourier import power_of, to_beams
 
 # On a compact array these follow the fading, which repeats all over a site.
 _PER_ANTENNA = ("entries", "log_entries", "antennas", "aligned_delays")
+
+
+def is_compact(data: CSIData) -> bool:
+    """Whether a DFT over the tx antennas gathers a sample's power in fewer places.
+
+    It does for a compact array, and does not for one that is spread over a room. That decides
+    whether beams or antennas describe the CSI.
+    """
+    count = min(512, 2**22 // math.prod(data.shape) + 1)
+    csi = data[np.unique(np.linspace(0, len(data) - 1, count).astype(int))]
+    parts = as_real(unit_norm(csi[torch.logical_and(*usable(csi))], 1)[0])
+    antenna_entropy, beam_entropy = (
+        torch.special.entr(power_of(x).sum((1, 2))).sum(1).mean()
+        for x in (parts, to_beams(parts, data.panel))
+    )
+    return bool(beam_entropy < antenna_entropy - 0.1)
 
 
 class NothingToChart(BRCLError):

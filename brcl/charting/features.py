@@ -103,9 +103,8 @@ def fit_features(
         bridged: see :func:`brcl.charting.charts.fit_chart`.
     """
     sets = fit_sets(names or sets_of(subset.data.shape), subset.for_components(), components)
-    features = Features(
-        {}, {name: feature_set for name, feature_set in sets.items() if feature_set.scale}, {}
-    )
+    varying = {name: feature_set for name, feature_set in sets.items() if feature_set.scale}
+    features = Features({}, varying, {})
     if len(subset.data) < FEWEST_STORED or not features.sets:
         return features
     spectra = tqdm(subset.spectra(), "sets", leave=False, disable=None)

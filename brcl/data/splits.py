@@ -16,8 +16,7 @@ from brcl.data.config import DataConfig, Held, Source
 from brcl.data.findings.snapshots import near_twins
 from brcl.data.preparing import origin_of, prepare_source
 from brcl.data.sources import AnySource, as_source, locate
-from brcl.data.stores.cache import DescriptorCache
-from brcl.data.stores.statistics import gain_stats
+from brcl.data.stores.cache import DescriptorCache, gain_stats
 from brcl.data.stores.store import Store
 from brcl.data.system import System
 from brcl.descriptors import GainStats

@@ -34,22 +34,18 @@ from brcl.models import Encoder
 from brcl.models.embedding import embed_rows
 from brcl.models.features import Formula
 from brcl.parts import Trust
-from brcl.predictors.coverage import find_gap
-from brcl.predictors.encoders import controls_for, given_encoder
-from brcl.predictors.folder import staged
+from brcl.predictors.doubts import Outliers, contradicted_labels, doubt_scales, far_labels, find_gap
+from brcl.predictors.encoders import controls_for, default_budget, given_encoder, pretrain_on
 from brcl.predictors.labels import Labels, read_labels
-from brcl.predictors.labels.doubts import doubt_scales
 from brcl.predictors.labels.reading import write_labels
 from brcl.predictors.learning.candidates import Candidates, Plan, Shares
 from brcl.predictors.learning.familiarity import Familiarity, fit_familiarity
 from brcl.predictors.learning.space import Reader, Space
 from brcl.predictors.origin import Origin
-from brcl.predictors.outliers import Outliers, contradicted_labels, far_labels
-from brcl.predictors.own_encoder import default_budget, pretrain_on
 from brcl.predictors.predictor import Predictor
 from brcl.predictors.report import PREDICTOR, Comparison, composition, rows_of, verdict
 from brcl.predictors.reread import read_once
-from brcl.predictors.storage import PREDICTOR_FILE
+from brcl.predictors.storage import PREDICTOR_FILE, staged
 from brcl.runs.folder import Run
 from brcl.training import TrainConfig
 
@@ -136,7 +132,7 @@ def _choose(
     far, doubtful = far_labels(labels, points, space.order)
     candidates = Candidates(plan, space, labels, np.setdiff1d(everything, far))
     shares = candidates.choose(members)
-    contradicted = contradicted_labels(plan, space, candidates, shares)
+    contradicted = contradicted_labels(candidates, shares)
     wrong = np.union1d(far, np.setdiff1d(contradicted, doubtful))
     kept = np.setdiff1d(everything, wrong)
     if not drop or len(np.unique(labels.groups[kept])) < 2:  # the folds need two groups
@@ -184,7 +180,7 @@ def _learn(
     doubts = [*outliers.sentences(), *doubt_scales(labels.take(kept)), *([str(gap)] if gap else [])]
 
     logger.info("Cross-validating")
-    comparison = Comparison(plan, rows, candidates, seed, curves)
+    comparison = Comparison(rows, candidates, seed, curves)
     stack = candidates.stack(shares)
     features.controls.update(controls)
     features.keep_only(stack.blocks)

@@ -65,11 +65,6 @@ class Origin:
             source.draw,
         )
 
-    @property
-    def has_later_keys(self) -> bool:
-        """Whether its description holds what version 2 of a predictor's file does not have."""
-        return bool(self.panel.polarisations > 1 or self.source_panel or self.draw)
-
     def description(self) -> dict[str, Any]:
         """What :meth:`described` reads."""
         plain = ("shape", "key", "layout", "select", "source_shape")
@@ -136,11 +131,9 @@ class Origin:
                 stacklevel=2,
             )
             return fitting[layout]
-        return (
-            [*fitting.values(), *readings.values()][0]
-            if readings
-            else self._narrowed(csi, self.layout)
-        )
+        if not readings:  # this raises the error of the fit's layout
+            return self._narrowed(csi, self.layout)
+        return [*fitting.values(), *readings.values()][0]
 
     def open(
         self, csi: AnySource, key: Names, layout: Names, novelty: Callable[[CSIData], float]

@@ -314,9 +314,7 @@ class Predictor(nn.Module):
             "left_out": self.left_out,
             "label_next": self.label_next,
         }
-        version = (
-            storage.FORMAT_VERSION if self.origin.has_later_keys else storage.version_for(self)
-        )
+        version = storage.version_for(self, self.origin)
         storage.write_file(Path(path).expanduser(), version, description, self.state_dict())
 
 

@@ -21,7 +21,7 @@ _OWN_ROWS = [PREDICTOR, ENCODER, NO_ENCODER, NO_UNLABELLED]  # the others are co
 
 def rows_of(plan: Plan, features: Features, stacked: bool) -> dict[str, list[str]]:
     """The rows of the report, and the members from which each may choose."""
-    controls = {name: [name] for name in (MEAN, *plan.plain) if name != ENCODER}
+    controls = {name: [name] for name in (MEAN, *plan.controls)}
     if not stacked:
         return {PREDICTOR: [ENCODER]} | controls
     rows = {PREDICTOR: plan.without([])}
@@ -35,7 +35,6 @@ class Comparison:
     """The rows of a report, cross-validated in the same folds.
 
     Args:
-        plan: the members.
         rows: of the report, with the members from which each may choose.
         candidates: those of the predictor, which have the labels and their features.
         seed: draws the folds.
@@ -43,12 +42,7 @@ class Comparison:
     """
 
     def __init__(
-        self,
-        plan: Plan,
-        rows: dict[str, list[str]],
-        candidates: Candidates,
-        seed: int,
-        curves: bool,
+        self, rows: dict[str, list[str]], candidates: Candidates, seed: int, curves: bool
     ) -> None:
         space, labels, kept = candidates.space, candidates.labels, np.sort(candidates.rows)
         self.labels, self.target = labels.take(kept), labels.target
@@ -62,7 +56,7 @@ class Comparison:
             count: int, settings: dict[str, Settings] | None = None
         ) -> dict[str, Tensor]:
             splits = [(rest[:count], fold) for rest, fold in zip(rests, self.folds, strict=True)]
-            return held_out(plan, rows, space, labels, splits, settings)
+            return held_out(rows, candidates, splits, settings)
 
         self.outputs = {self.usual: with_at_most(len(kept), candidates.settings if few else None)}
         step = 2 if self.usual <= 400 else 4
@@ -148,10 +142,8 @@ def verdict(table: pd.DataFrame, used: str) -> tuple[bool, str]:
     best = str((sign * controls).idxmin())
     figures = f"{metric} {controls[best]:.4g} against the predictor's {score:.4g}"
     if sign * controls[best] > sign * score:
-        return (
-            False,
-            f"The predictor is ahead of every control. The best is {best}, with {figures}.",
-        )
+        ahead = f"The predictor is ahead of every control. The best is {best}, with {figures}."
+        return False, ahead
     outcome = "ties" if controls[best] == score else "wins"
     advice = (
         f"Use it with encoder={best}."

@@ -14,9 +14,8 @@ from brcl._core.seeding import stream
 from brcl._core.threads import side_by_side
 from brcl.charting.features import Blocks, joined
 from brcl.predictors.labels import Labels, Target
-from brcl.predictors.learning.candidates import Candidates, Plan
+from brcl.predictors.learning.candidates import Candidates
 from brcl.predictors.learning.head import Settings
-from brcl.predictors.learning.space import Space
 
 SPREAD = "spread"
 _FEWEST_GROUPS, _MOST_GROUPS, _COMMON_CLASS = 500, 2000, 10
@@ -64,20 +63,16 @@ def few_folds(labels: Labels, tuning: np.ndarray, seed: int) -> list[np.ndarray]
 
 
 def held_out(
-    plan: Plan,
     stacks: dict[str, list[str]],
-    space: Space,
-    labels: Labels,
+    like: Candidates,
     splits: Sequence[tuple[np.ndarray, np.ndarray]],
     settings: dict[str, Settings] | None = None,
 ) -> Blocks:
     """The outputs for each fold, by stacks that were made without it.
 
     Args:
-        plan: the members.
         stacks: the members from which each stack may choose.
-        space: the features of the labelled samples.
-        labels: their labels.
+        like: gives the plan, the labels and their features, but nothing that it has fitted.
         splits: for each fold, the rows to learn from and the rows to score.
         settings: of the members, if they were tuned on rows that no fold scores.
 
@@ -86,11 +81,11 @@ def held_out(
     """
 
     def score(known: np.ndarray, fold: np.ndarray) -> Blocks:
-        candidates = Candidates(plan, space, labels, known, settings)
+        candidates = Candidates(like.plan, like.space, like.labels, known, settings)
         found: Blocks = {}
         for name, members in stacks.items():
             shares = candidates.choose(members)
-            if not found and not labels.target.classes:
+            if not found and not candidates.classes:
                 found[SPREAD] = candidates.spread(shares, fold)
             found[name] = candidates.predict(shares, fold)
             progress.update()

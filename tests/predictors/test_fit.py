@@ -12,7 +12,7 @@ import torch
 import brcl
 from brcl import BRCLError
 from brcl.data import open_csi
-from brcl.predictors.own_encoder import sparser_domain
+from brcl.predictors.encoders import sparser_domain
 from brcl.runs.folder import open_run
 from brcl.training import TrainConfig
 from brcl.training.batches import Batches

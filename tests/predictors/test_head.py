@@ -6,9 +6,10 @@ from torch.testing import assert_close
 from brcl._core.seeding import stream
 from brcl.charting.features import GAIN
 from brcl.predictors.labels import Labels, Target
-from brcl.predictors.learning import head, search
+from brcl.predictors.learning import head
 from brcl.predictors.learning.candidates import Candidates, Plan
 from brcl.predictors.learning.space import Space
+from brcl.predictors.learning.tuning import _PENALTIES, _left_out_errors
 from brcl.predictors.validation import few_folds, make_folds, scores
 
 
@@ -31,8 +32,8 @@ def fit_head(x, y):
 def test_left_out_errors_equal_those_of_fitting_again(sizes, rank):
     groups, y, mapped = np.repeat(range(len(sizes)), sizes)[::-1], rand(12, 2), rand(12, rank)
     vectors, values, _ = torch.linalg.svd(mapped, full_matrices=False)
-    found = search._left_out_errors(values**2, vectors, y, head.group_rows(groups))
-    for penalty, errors in zip(search._PENALTIES, found, strict=True):
+    found = _left_out_errors(values**2, vectors, y, head.group_rows(groups))
+    for penalty, errors in zip(_PENALTIES, found, strict=True):
         for out in (groups == group for group in range(len(sizes))):
             x = mapped[~out]
             weights = torch.linalg.solve(

@@ -12,8 +12,8 @@ from brcl.charting.feature_sets import FEATURE_SETS, Spectra, sets_of
 from brcl.predictors.labels import Target
 from brcl.predictors.learning import head
 from brcl.predictors.learning.calibration import Calibration
-from brcl.predictors.learning.choice import choose, mixture
-from brcl.predictors.learning.process import Processes
+from brcl.predictors.learning.candidates import choose, mixture
+from brcl.predictors.learning.tuning import Processes
 from tests.predictors.test_head import rand
 from tests.samples import random_csi
 

@@ -11,7 +11,7 @@ import brcl
 from brcl import BRCLError
 from brcl.predictors import export_model, validation
 from brcl.predictors.learning import candidates, head
-from brcl.predictors.learning.process import Processes
+from brcl.predictors.learning.tuning import Processes
 from tests.samples import channels
 
 pytestmark = pytest.mark.filterwarnings("ignore:The control")
@@ -152,8 +152,7 @@ def test_no_group_is_split_and_no_label_reaches_its_own_fold(monkeypatch):
 
     rows_of, tune = head.group_rows, Processes.tune
     monkeypatch.setattr(validation, "Candidates", Watched)
-    for module in ("search", "process"):
-        monkeypatch.setattr(f"brcl.predictors.learning.{module}.group_rows", watch)
+    monkeypatch.setattr("brcl.predictors.learning.tuning.group_rows", watch)
     monkeypatch.setattr(Processes, "tune", lambda p, uses: watch(p.groups) and tune(p, uses))
     fit(CSI[:60], PLACES, 24, groups=dict(enumerate(groups)))
     assert sorted(np.bincount(groups[rows], minlength=4).tolist() for rows in seen) == sorted(

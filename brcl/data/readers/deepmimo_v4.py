@@ -15,14 +15,68 @@ import scipy.io
 
 from brcl._core.errors import BRCLError, list_indices, reading
 from brcl.data.channel.paths import Rays, Scenario
+from brcl.data.channel.synthesis import AOA_AZIMUTH, AOA_ZENITH, AOD_ZENITH, DELAY_S, PHASE
 from brcl.data.readers.choice import Choice, chosen
-from brcl.data.readers.converters import repair_for
 from brcl.data.readers.numpy_files import load_npz_member
+
+Repair = Callable[[np.ndarray, float], None]  # of Rays.values, in place, given the carrier
 
 # In the order of Rays.values. DeepMIMO's "el" is the zenith angle.
 _MATRICES = ("power", "phase", "delay", "aod_el", "aod_az", "aoa_el", "aoa_az")
 _SUFFIXES = (".mat", ".npz", ".npy")
 _BLOCK_USERS = 50_000
+
+
+def _add_carrier_phase(values: np.ndarray, carrier_hz: float) -> None:
+    turns = carrier_hz * values[..., DELAY_S].astype(np.float64)
+    values[..., PHASE] = (values[..., PHASE] - 360 * turns + 180) % 360 - 180
+
+
+def _conjugate(values: np.ndarray, carrier_hz: float) -> None:
+    # MATLAB gives a direct path the phase shift +2 pi fc tau, and the converter copies it.
+    values[..., PHASE] = -values[..., PHASE]
+
+
+def _turn_angles(values: np.ndarray, carrier_hz: float) -> None:
+    # The converter stores elevations, and for arrival the direction in which the wave travels.
+    values[..., AOD_ZENITH] = 90 - values[..., AOD_ZENITH]
+    values[..., AOA_ZENITH] = 90 + values[..., AOA_ZENITH]
+    values[..., AOA_AZIMUTH] = values[..., AOA_AZIMUTH] % 360 - 180
+
+
+# Where deepmimo.convert departs from DeepMIMO's own conventions, and how to mend that.
+_FAULTS: dict[str, tuple[Repair, str]] = {
+    "sionna": (
+        _add_carrier_phase,
+        "was converted from Sionna RT, whose phases can lack the carrier phase "
+        "exp(-2j pi fc tau), so that paths add up unlike in the tracer's own response",
+    ),
+    "aerial omniverse": (
+        _turn_angles,
+        "was converted from Aerial Omniverse (AODT), and its angles are not in DeepMIMO's "
+        "convention: they are elevations, and those of arrival point the other way",
+    ),
+    "matlab": (
+        _conjugate,
+        "was converted from MATLAB's ray tracer, whose phases grow with the length of a path where "
+        "DeepMIMO's fall, so that paths add up as if their phases were conjugated",
+    ),
+}
+
+
+def _repair_for(name: str, tracer: str, repair: bool | None) -> Repair | None:
+    """The repair that is asked for. With ``repair`` left open, a known fault gets a warning."""
+    for word, (mend, fault) in _FAULTS.items():
+        if word in tracer.lower():
+            if repair is None:
+                warnings.warn(
+                    f"{name} {fault}. Its channels are left as DeepMIMO gives them. repair=true "
+                    "(data.repair in the commands that have data) restores them, and repair=false "
+                    "keeps them without this warning.",
+                    stacklevel=2,
+                )
+            return mend if repair else None
+    return None
 
 
 def _find(folder: Path, stem: str) -> Path:
@@ -65,7 +119,7 @@ def _labels(folder: Path, tail: str, power: np.ndarray) -> np.ndarray:
     return labels
 
 
-def _rays(link_sets: list[_LinkSet], mend: Callable[[np.ndarray], None] | None) -> Iterator[Rays]:
+def _rays(link_sets: list[_LinkSet], repair: Repair | None, carrier_hz: float) -> Iterator[Rays]:
     users: dict[int, int] = {}
     for station, tail, files in link_sets:
         matrices = [_load(path, key) for path, key in zip(files, _MATRICES, strict=True)]
@@ -80,9 +134,9 @@ def _rays(link_sets: list[_LinkSet], mend: Callable[[np.ndarray], None] | None) 
         for start in range(0, len(matrices[0]), _BLOCK_USERS):
             part = slice(start, start + _BLOCK_USERS)
             block = np.stack([matrix[part] for matrix in matrices], -1)
-            if mend:
+            if repair:
                 block[~block.any(-1)] = np.nan  # mended, padding by zeros would become a path
-                mend(block)
+                repair(block, carrier_hz)
             yield Rays(block, station, first_user + start, labels[part])
         users[station] = first_user + len(matrices[0])
 
@@ -146,9 +200,8 @@ def v4_scenario(folder: Path, name: str, choice: Choice) -> Scenario:
         for station in stations
         for tail in tails[station]
     ]
-    repair = repair_for(name, str(tracing.get("raytracer_name")), choice.repair)
-    mend = None if repair is None else lambda block: repair(block, carrier_hz)
+    repair = _repair_for(name, str(tracing.get("raytracer_name")), choice.repair)
     files = [params_path, *(path for link_set in link_sets for path in link_set.files)]
     files += sorted([*folder.glob("rx_pos_t*"), *folder.glob("inter_t*")])  # the labels
     choices = ("repaired",) if repair else ()
-    return Scenario(name, carrier_hz, files, _rays(link_sets, mend), choices)
+    return Scenario(name, carrier_hz, files, _rays(link_sets, repair, carrier_hz), choices)

@@ -16,9 +16,8 @@ _WORTH_MAPPING_BYTES = 2**20
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
-    read = (
-        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    )
+    is_first_version = npy.read_magic(file) == (1, 0)
+    read = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     shape, _, dtype = read(file)
     return shape, dtype
 
@@ -41,10 +40,9 @@ def read_npy(path: Path, wanted: Sequence[str]) -> Contents:
     if dtype.hasobject:
         raise pickle_error(path)
     large = math.prod(shape) * dtype.itemsize > _WORTH_MAPPING_BYTES
+    load = partial(np.load, path, "r" if large else None)
     contents = Contents()
-    contents.add(
-        path.stem, StoredArray(shape, dtype, partial(np.load, path, "r" if large else None))
-    )
+    contents.add(path.stem, StoredArray(shape, dtype, load))
     return contents
 
 

@@ -92,12 +92,9 @@ def folder_scenario(folder: Path, choice: Choice) -> Scenario:
     found = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "") or "nothing"
     usual = Counter(Path(name).suffix for name in names).most_common(1)
     foreign = foreign_advice(f"file{usual[0][0]}") if usual else ""
-    remedy = (
-        _remedy(folder)
-        or foreign
-        or (
-            "Name one scenario's folder (v4: params.json; v3: BS1_UE_*.mat), a prepared store, or "
-            f"array files ({', '.join(READERS)})."
-        )
+    general = (
+        "Name one scenario's folder (v4: params.json; v3: BS1_UE_*.mat), a prepared store, or "
+        f"array files ({', '.join(READERS)})."
     )
+    remedy = _remedy(folder) or foreign or general
     raise BRCLError(f"{folder} is not a source that can be read: it holds {found}. {remedy}")

@@ -36,14 +36,6 @@ class Aligned(NamedTuple):
     groups: list[Column]
 
 
-class _Roles(NamedTuple):
-    """The positions of the columns that hold labels, that hold groups, and that locate a row."""
-
-    labels: list[int]
-    groups: list[int]
-    locators: dict[str, int]
-
-
 def _named(table: Table, names: Sequence[str], key: str) -> list[int]:
     if missing := [name for name in names if not table.find(name)]:
         raise BRCLError(
@@ -74,7 +66,8 @@ def _reserved(table: Table, samples: Samples, labels: list[int]) -> dict[str, in
 
 def _roles(
     table: Table, samples: Samples, keys: Sequence[str], group_keys: Sequence[str], what: str
-) -> _Roles:
+) -> tuple[list[Column], list[Column], dict[str, Column]]:
+    """The columns that hold labels, that hold groups, and that locate a row."""
     groups = _named(table, group_keys, "groups_key")
     labels = []
     if any(column.name for column in table.columns if not column.aside):
@@ -92,11 +85,13 @@ def _roles(
     if not labels:
         raise BRCLError(f"There is no column with {what} in {table.origin}. Fill one in.")
     locators = {
-        header: i for header, i in reserved.items() if i not in groups or header in FILE_WORDS
+        header: table.columns[i]
+        for header, i in reserved.items()
+        if i not in groups or header in FILE_WORDS
     }
     if not groups and GROUP in reserved:
         groups = [reserved[GROUP]]
-    return _Roles(labels, groups, locators)
+    return [table.columns[i] for i in labels], [table.columns[i] for i in groups], locators
 
 
 def _filled_rows(table: Table, labels: list[Column]) -> np.ndarray:
@@ -138,10 +133,7 @@ def align(
         group_keys: the columns that hold groups. By default one that is called ``group`` does.
         what: ``labels`` or ``groups``, for messages.
     """
-    roles = _roles(table, samples, keys, group_keys, what)
-    labels = [table.columns[i] for i in roles.labels]
-    groups = [table.columns[i] for i in roles.groups]
-    locators = {header: table.columns[i] for header, i in roles.locators.items()}
+    labels, groups, locators = _roles(table, samples, keys, group_keys, what)
     if any(column.values.ndim > 2 for column in labels):
         raise BRCLError(
             f"There are {what} of the shape {labels[0].values.shape} in {table.origin}, "

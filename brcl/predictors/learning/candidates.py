@@ -1,27 +1,93 @@
 """The members that a stack may hold: tuning them, choosing among them and solving them."""
 
+import math
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from brcl._core.seeding import stream
 from brcl.charting.features import CHART_KINDS, ENCODER, GAIN, Features
 from brcl.predictors.labels import Labels
 from brcl.predictors.learning import head as heads
-from brcl.predictors.learning.choice import choose
 from brcl.predictors.learning.head import KernelHead, Settings
-from brcl.predictors.learning.process import Processes
-from brcl.predictors.learning.search import search_settings
 from brcl.predictors.learning.space import Space
 from brcl.predictors.learning.stack import Member, Stack, average, spread
+from brcl.predictors.learning.tuning import Processes, search_settings
+
+_BAGS, _PICKS, _LEAST_SHARE = 24, 8, 0.05
+_GROUPS_TO_GIVE_UP = 10  # fewer cannot show that there is nothing to learn
 
 MEAN = "mean"  # the member that gives the mean label, or the largest class
 MOST_TUNING_ROWS = 256
 _CHUNK = 1024
 
 Shares = dict[str, float]
+
+
+def _pruned(shares: Tensor) -> Tensor:
+    """The shares, with 0 for each member whose share is too small to pay for its time."""
+    shares = shares * (shares >= min(_LEAST_SHARE, shares.max().item()))
+    return shares / shares.sum()
+
+
+def mixture(errors: Tensor, groups: np.ndarray, classes: bool) -> Tensor:
+    """The share of each member, from their left-out ``errors`` of ``(members, rows, outputs)``.
+
+    A pick adds the member that helps the average most, and may be one that it already holds. One
+    run of picks follows the luck of the labels, so runs on resampled groups are averaged.
+    """
+    products = torch.einsum("arp,brp->rab", errors, errors)  # all that a mixture's error needs
+    alone, group = products.diagonal(dim1=1, dim2=2), np.unique(groups, return_inverse=True)[1]
+    draws = torch.rand(_BAGS, int(group.max()) + 1, generator=stream("bags")).double()
+    counts = -(1 - draws).log()[:, group]  # the Bayesian bootstrap
+    picked = errors.new_zeros(_BAGS, len(errors))
+    best, least = picked, errors.new_full((_BAGS,), torch.inf)
+    for size in range(1, _PICKS + 1):
+        mixed = torch.einsum("rab,kb->kra", products, picked)
+        squared = ((mixed * picked[:, None]).sum(2, keepdim=True) + 2 * mixed + alone) / size**2
+        losses = squared if classes else squared.clamp_min(0).sqrt()
+        loss, pick = (losses * counts[..., None]).sum(1).min(1)
+        picked = picked + nn.functional.one_hot(pick, len(errors))
+        best, least = torch.where((loss < least)[:, None], picked / size, best), least.minimum(loss)
+    return _pruned(best.mean(0))
+
+
+def _evidence(gains: Tensor, groups: np.ndarray) -> float:
+    """The sum of the rows' gains, in standard errors. It is at most the root of the groups."""
+    totals = np.bincount(groups, gains.numpy())
+    return float(totals.sum() / max(np.linalg.norm(totals).item(), 1e-300))
+
+
+def choose(errors: Tensor, groups: np.ndarray, classes: bool, controls: Sequence[int]) -> Tensor:
+    """The share of each member. The simpler choice stands unless the other is clearly better.
+
+    Among many members some look good by luck. So a mixture replaces the best control only in
+    step with its lead: not at all up to one standard error, and wholly from three. The result has
+    to lead the mean label by one.
+
+    Args:
+        errors: ``(members, rows, outputs)``. The last member is the mean label.
+        groups: a number for each row.
+        classes: whether the labels are one-hot. Squared errors then count, else distances.
+        controls: the members that are a handcrafted feature under its own head.
+    """
+    groups = np.unique(groups, return_inverse=True)[1]
+    groups = groups if groups.any() else np.arange(len(groups))
+    alone, count = torch.eye(len(errors)).to(errors), int(groups.max()) + 1
+
+    def loss(shares: Tensor) -> Tensor:
+        return torch.tensordot(shares, errors, 1).norm(dim=1) ** (2 if classes else 1)
+
+    mixed = mixture(errors, groups, classes)
+    control = min((alone[i] for i in controls), key=lambda shares: loss(shares).sum().item())
+    decisive = min(3, 0.85 * math.sqrt(count))  # few groups cannot show as much
+    lead = _evidence(loss(control) - loss(mixed), groups) / decisive
+    best = _pruned(torch.lerp(control, mixed, min(max(1.5 * lead - 0.5, 0), 1)))
+    hopeless = _evidence(loss(alone[-1]) - loss(best), groups) <= 1
+    return alone[-1] if hopeless and count >= _GROUPS_TO_GIVE_UP else best
 
 
 class Plan(NamedTuple):
@@ -56,6 +122,11 @@ class Plan(NamedTuple):
             processes["encoder+all"] = [ENCODER, *sets, *charts["charts"]]
         return cls(plain, processes)
 
+    @property
+    def controls(self) -> list[str]:
+        """The plain blocks other than the encoder."""
+        return [name for name in self.plain if name != ENCODER]
+
     def without(self, blocks: Collection[str]) -> list[str]:
         """The members that read none of ``blocks``."""
         members = {name: [name] for name in self.plain} | self.processes
@@ -78,10 +149,9 @@ class Candidates:
         rows: np.ndarray,
         settings: dict[str, Settings] | None = None,
     ) -> None:
-        self.space, self.labels, self.rows = space, labels, space.in_order(rows)
+        self.plan, self.space, self.labels, self.rows = plan, space, labels, space.in_order(rows)
         self.anchors, self.offset = self.rows[: heads.MAX_ANCHORS], labels.y[rows].mean(0)
         self.classes = bool(labels.target.classes)
-        self.controls = [name for name in plan.plain if name != ENCODER]
         self.settings = settings or {MEAN: Settings({GAIN: 0.0}, 1.0)}
         self._errors = {MEAN: self._centred(self.anchors)}
         self._weights = {MEAN: torch.zeros_like(self._errors[MEAN])}
@@ -170,7 +240,7 @@ class Candidates:
             return {names[0]: 1.0}
         names = [*names, MEAN]
         errors = torch.stack([self.errors(name) for name in names])
-        controls = [i for i, name in enumerate(names) if name in self.controls]
+        controls = [i for i, name in enumerate(names) if name in self.plan.controls]
         shares = choose(errors, self.labels.groups[self.anchors], self.classes, controls).tolist()
         chosen = [(name, share) for name, share in zip(names, shares, strict=True) if share]
         return dict(sorted(chosen, key=lambda pair: -pair[1]))
@@ -183,9 +253,8 @@ class Candidates:
 
     def _outputs(self, name: str, rows: np.ndarray) -> Tensor:
         weights = self.weights(name)
-        return (
-            torch.cat([self.kernel(name, some) @ weights for some in _chunks(rows)]) + self.offset
-        )
+        centred = torch.cat([self.kernel(name, some) @ weights for some in _chunks(rows)])
+        return centred + self.offset
 
     def predict(self, shares: Shares, rows: np.ndarray) -> Tensor:
         """What :meth:`stack` would give for the labelled samples at ``rows``."""

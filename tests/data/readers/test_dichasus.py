@@ -11,7 +11,7 @@ import pytest
 from brcl import BRCLError
 from brcl.data import open_csi
 from brcl.data.readers.array_files import list_arrays
-from brcl.data.readers.tfrecords import _checksum
+from brcl.data.readers.dichasus import _checksum
 from brcl.predictors import read_labels
 
 TINY = Path(__file__).parent / "dichasus/tiny.tfrecords"

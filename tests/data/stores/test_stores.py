@@ -123,7 +123,7 @@ def test_gains_are_kept_and_serve_every_seed(tmp_path, monkeypatch):
     load_splits(config).gain_stats()
     splits = load_splits(config, seed=1)
     expected = GainStats.fit(splits.train[:])
-    monkeypatch.delattr("brcl.data.stores.statistics.split_power")
+    monkeypatch.delattr("brcl.data.stores.cache.split_power")
     torch.testing.assert_close(splits.gain_stats().state_dict(), expected.state_dict())
 
 
