@@ -28,7 +28,8 @@ from brcl.runs.folder import (
     package_versions,
 )
 
-# What a small step of a run's parts gave: the ``machine``, and ``sketches`` by name.
+# What a small step of a run's parts gave: ``sketches`` by name, the ``machine``, and the seed
+# that the parts were ``fitted_with_seed``, if any learns.
 Replay = dict[str, Any]
 
 
@@ -71,11 +72,17 @@ def describe_code(config: dict[str, Any], replay: Replay | None) -> dict[str, An
 
 def replays_differ(first: Replay | None, second: Replay | None) -> bool:
     """Whether two replays differ by more than rounding, which is larger between two machines."""
-    if not (first and second):
+    if not (first and second) or first["fitted_with_seed"] != second["fitted_with_seed"]:
         return False
     tolerance = 1e-6 if first["machine"] == second["machine"] else 2e-3
     ours, theirs = first["sketches"], second["sketches"]
     return not all(sketches_agree(ours[k], theirs[k], tolerance) for k in ours.keys() & theirs)
+
+
+def recorded_replay(folder: Path) -> Replay | None:
+    """The replay of the run that is in ``folder``, if it has one."""
+    stored = open_run(folder).manifest if (folder / MANIFEST).is_file() else {}
+    return stored.get("code", {}).get("replay")
 
 
 def recorded_precision(folder: Path) -> str | None:
@@ -223,6 +230,9 @@ def start_run(folder: Path, manifest: dict[str, Any]) -> None:
                 "To start anew, choose another out.",
                 stacklevel=2,
             )
+            replay = manifest["code"]["replay"]
+            if replay and replay["fitted_with_seed"] is not None:  # it may be the old code's
+                manifest["code"]["replay"] = None
     write_json(folder / MANIFEST, manifest)
 
 

@@ -35,6 +35,7 @@ from brcl.runs.resuming import (
     describe_run,
     note_late_imports,
     recorded_precision,
+    recorded_replay,
     start_run,
 )
 from brcl.training import checks
@@ -44,7 +45,7 @@ from brcl.training.launching import as_launched, launched, make_fabric
 from brcl.training.loop import Trainer
 from brcl.training.monitor import loggers_of
 from brcl.training.recipe import Recipe, build_batches, build_method, default_config
-from brcl.training.replay import replay
+from brcl.training.replay import cannot_replay_from, replay
 
 logger = logging.getLogger(__name__)
 
@@ -122,11 +123,10 @@ def pretrain(
         config["leave_out"] = fingerprint(np.unique(leave_out).tolist())
     manifest = describe_run(config, recipe.defaults(), splits, warm.history if warm else [])
     check_folder(folder, manifest, default_config())
-    replayed = replay(recipe, splits, fabric.device) if packages_in(config) else None
-    manifest["code"] = describe_code(config, replayed)
 
     if (folder / ENCODER).is_file():
-        check_code(folder, manifest)
+        replayed = replay(recipe, splits, fabric.device) if packages_in(config) else None
+        check_code(folder, manifest | {"code": describe_code(config, replayed)})
         logger.info("%s has already finished.", folder)
     else:
         _train(recipe, splits, fabric, folder, manifest, progress)
@@ -144,6 +144,15 @@ def _train(
     """Build the parts, bring them to the last checkpoint, and train to the last step."""
     saved = load_checkpoint(folder) or {}
     batches = build_batches(recipe, splits)
+    checks.warn_of_turned_arrays(batches.distance, batches.augment, splits.train)
+    batches.distance.fit(splits.train, saved.get("distance"), fabric.device)
+    replayed = None
+    if cannot_replay_from(recipe, saved):
+        replayed = recorded_replay(folder)
+    elif packages_in(manifest["config"]):
+        replayed = replay(recipe, splits, fabric.device, batches)
+    manifest = manifest | {"code": describe_code(manifest["config"], replayed)}
+
     stats = _gain_stats(recipe, splits, saved, fabric.device)
     part, model = recipe.method, recipe.model
     method = build_method(part, {}, splits, model, stats, recipe.seed, batches.observation)
@@ -154,8 +163,6 @@ def _train(
     states = _states(method, batches)
     for key in states.keys() & saved.keys():
         states[key].load_state_dict(saved[key], fabric.device)
-    checks.warn_of_turned_arrays(batches.distance, batches.augment, splits.train)
-    batches.distance.fit(splits.train, saved.get("distance"), fabric.device)
 
     with launched(fabric, recipe.train), ExitStack() as stack:
         if fabric.is_global_zero:

@@ -34,6 +34,9 @@ class Distance:
     scale = <class_constant>
     def __init__(self, power=<default>):
         self.power, self.calls, self.late = power, 0, np.loadtxt("late.txt")
+    def fit(self, data):
+        assert len(data) > 100
+        self.power *= float(np.loadtxt("fitted.txt"))
     def __call__(self, a, b):
         from lab.deep import deeper  # a comment
         scale = a.real.new_ones(len(a), 1)
@@ -70,9 +73,9 @@ class Side(SampleTask):
     "lab__deepest": "FACTOR = <deep_constant>\n",
     "lab__labels": "SHIFT = <label_helper>\n",
 }
-FILES = ("factor", "late", "shift", "metric")
+FILES = ("fitted", "factor", "late", "shift", "metric")
 OF_TRAINING = ["constant", "class_constant", "default", "literal", "helper", "late_helper"]
-OF_TRAINING += ["deep_constant", "network_helper", "factor", "late", "data", "panel"]
+OF_TRAINING += ["deep_constant", "network_helper", "fitted", "factor", "late", "data", "panel"]
 OF_SCORES = ["network_helper", "label_helper", "shift", "metric", "weights", "data", "panel", "run"]
 SCORED = {"tasks": ["beam", "mine.Side"], "label_fractions": [1], "controls": ["mine.Theirs"]}
 
@@ -163,8 +166,8 @@ def test_an_encoder_whose_helper_was_edited_is_warned_of_when_it_is_opened():
 
 
 def test_seeds_that_were_trained_with_other_helpers_share_no_row_in_silence():
-    for seed, edit in enumerate([{}, {"late_helper": 2}, {"helper": 2}]):
-        train(lay_out(0, **edit), f"runs/{seed}", seed=seed)
+    for seed, edit in enumerate([{}, {"late_helper": 2}, {"network_helper": 2}]):
+        train(lay_out(0, **edit), f"runs/{seed}", seed=seed, distance="shape")
     table, said = heard(lambda: brcl.compare("runs", BEAM, trust="mine"))
     assert sorted(table.seeds) == [1, 2] and "the module helpers was edited" in said
 

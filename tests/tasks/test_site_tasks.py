@@ -63,7 +63,8 @@ def test_the_handcrafted_controls_come_by_default_and_beat_a_blind_encoder():
 def test_positions_are_those_of_held_out_users_of_one_station():
     splits = load_splits(SITE)
     (site,), (test,) = splits.train.parts, splits.test
-    twice = [site, site]  # as two sources, whose stations differ
+    longer = type(test)("site", [site], np.r_[np.arange(len(site)), 0])
+    twice = [site, longer]  # as two sources, whose stations differ
     train = type(test)("train", twice, np.r_[np.arange(30), len(site) + np.arange(100)])
     test = type(test)("test", twice, np.r_[np.arange(200, 250), len(site) + np.arange(200, 210)])
     with pytest.warns(UserWarning, match="100 of the 130"):
