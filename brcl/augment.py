@@ -8,7 +8,7 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from brcl._core.csi import as_real, split_power
+from brcl._core.csi import as_real, check_csi, split_power
 from brcl._core.errors import BRCLError
 from brcl._core.precision import in_full_precision
 from brcl._core.seeding import seeded
@@ -131,26 +131,30 @@ class Augment:
         with seeded("augment.extra"):
             return [EXTRA_STEPS.resolve(step).build() for step in self.extra]
 
-    def __call__(self, csi: Tensor, generator: torch.Generator) -> Tensor:
+    def __call__(self, csi: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """One random view of each sample, in the shape of ``csi``.
 
         Args:
-            csi: complex ``(N, subcarriers, rx, tx)``, in any unit.
-            generator: for every random draw, on the device of ``csi``.
+            csi: complex ``(N, subcarriers, rx, tx)`` in any unit, or one sample without the ``N``,
+                as the transform of a ``Dataset`` gets it.
+            generator: for every random draw, on the device of ``csi``. None is the CPU's own.
         """
-        return self.views(csi, generator, 1)
+        return self.views(csi, generator or torch.default_generator, 1).reshape(csi.shape)
 
     def views(self, csi: Tensor, generator: torch.Generator, count: int) -> Tensor:
         """``count`` independent views of the batch, one after another on the first axis.
 
         Args:
-            csi: complex ``(N, subcarriers, rx, tx)``, in any unit.
+            csi: complex ``(N, subcarriers, rx, tx)``, in any unit. One sample may lack the ``N``.
             generator: for every random draw, on the device of ``csi``.
             count: views of each sample.
 
         Returns:
             ``(count * N, subcarriers, rx, tx)``.
         """
+        if isinstance(csi, Tensor) and csi.ndim == 3 and csi.is_complex():
+            csi = csi[None]
+        check_csi(csi)
         if self.snr_db:
             gain_db = 10 * math.log10(math.prod(csi.shape[1:])) if self.snr_of == "sample" else 0
             low, high = self.snr_db

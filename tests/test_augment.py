@@ -3,6 +3,7 @@ import torch
 from scipy import stats
 from torch.testing import assert_close
 
+from brcl import BRCLError
 from brcl._core.seeding import stream
 from brcl.augment import Augment, add_noise, random_mask, rotate_rx
 from brcl.descriptors import gram_profile
@@ -69,3 +70,16 @@ def test_the_snr_of_a_whole_sample():
     noise = Augment((30, 30), 0, 0, snr_of="sample")(csi, stream(0)) - csi
     ratio = csi.abs().square().sum((1, 2, 3)) / noise.abs().square().mean((1, 2, 3))
     assert ratio.tolist() == pytest.approx([1000] * 3, rel=0.05)
+
+
+def test_one_sample_gets_the_view_that_it_would_get_as_a_batch():
+    csi, augment = random_csi(1, 8, 2, 4), Augment(rx_unitary=True, timing_shift=1)
+    assert torch.equal(augment(csi[0], stream(0)), augment(csi, stream(0))[0])
+    assert torch.equal(augment.views(csi[0], stream(0), 2), augment.views(csi, stream(0), 2))
+    assert augment(csi[0]).shape == (8, 2, 4)  # as the transform of a Dataset is called
+
+
+@pytest.mark.parametrize("csi", [torch.ones(2, 8, 2, 4), torch.ones(8, 4) + 0j, [1j]])
+def test_what_is_no_csi_is_refused(csi):
+    with pytest.raises(BRCLError, match="CSI must be"):
+        Augment()(csi, stream(0))

@@ -16,6 +16,7 @@ from brcl.data.base import CSIData
 from brcl.data.findings import Finding, find_faults
 from brcl.data.findings.receiver import digests, repeats
 from brcl.data.findings.snapshots import near_twins
+from brcl.data.findings.subset import is_simulated
 from brcl.data.readers.array_files import list_arrays
 
 _SHOWN_FILES, _SHOWN_KEYS, _EXAMPLES = 3, 40, 3
@@ -116,6 +117,6 @@ def survey(data: CSIData) -> Survey:
     mean_power, entry_power = total / max(1, len(rows)), entries / entries.mean().clamp_min(1e-30)
     findings = find_faults(data, repeats(hashes[rows], rows))
     copied = any(finding.kind == "repeats" and finding.spoils for finding in findings)
-    if data.whole.system is None and data.drops is None and not copied:
+    if not is_simulated(data) and not copied:
         findings += near_twins(data)
     return Survey(data, gain_db, mean_power.numpy(), examples, entry_power.numpy(), findings)

@@ -199,6 +199,8 @@ def open_csi(
             part), ``imag/real``, ``amplitude``, ``db``, ``amplitude/phase`` or ``db/degrees``.
             ``tx_pol``, ``tx_row`` and ``tx_column`` in place of ``tx`` declare a panel.
             ``subcarrier_fft`` puts tones that are in the order of an FFT in rising order.
+            ``angle`` and ``delay`` are ``tx`` after ``fft`` and ``subcarrier`` after ``ifft``,
+            both with ``norm="ortho"``, which are undone.
         system: arrays and subcarriers for path data; by default the paper's.
         download: fetch a named DeepMIMO scenario that is not on disk.
         stations: only these base stations of a scenario, counted from 0.

@@ -3,6 +3,7 @@
 import logging
 import warnings
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 import torch
@@ -13,7 +14,10 @@ from brcl.data.base import CSIData, Device
 from brcl.data.channel.selection import Selection
 from brcl.data.channel.tr38901 import Draw
 from brcl.data.config import DataConfig, Held, Source
-from brcl.data.findings.snapshots import near_twins
+from brcl.data.findings import Finding, warn_of_faults, warn_of_idle_beams
+from brcl.data.findings.snapshots import leaks, near_twins
+from brcl.data.findings.subset import is_simulated
+from brcl.data.findings.units import mixed_units
 from brcl.data.preparing import origin_of, prepare_source
 from brcl.data.sources import AnySource, as_source, locate
 from brcl.data.stores.cache import DescriptorCache, gain_stats
@@ -172,12 +176,26 @@ def _check_panels(sources: tuple[Source, ...], stores: list[Store]) -> None:
         warnings.warn(f"{problem}, so their beams differ. Check each layout.", stacklevel=3)
 
 
-def _warn_of_twins(parts: list[CSIData]) -> None:
-    """Warn of arrays whose held-out samples are hardly new."""
-    for part in parts:
-        if part.whole.system is None and part.drops is None:
-            for finding in near_twins(part):
-                warnings.warn(f"{part.name}: {finding}", stacklevel=3)
+def _warn_of_arrays(splits: Splits, one_shape: bool) -> None:
+    """Warn of what makes scores on the user's own arrays meaningless."""
+    sources = [store.data for store in splits.train_stores]
+    arrays = [source for source in sources if not is_simulated(source)]
+    found: list[tuple[CSIData, Finding]] = []
+    if arrays and one_shape:  # an encoder for any shape does not see the gain
+        found += [(splits.train, finding) for finding in mixed_units(sources)]
+    if not (named := bool(splits.test_stores)):
+        found += [(array, finding) for array in arrays for finding in near_twins(array)]
+    for test_set in splits.test:
+        named_array = named and not is_simulated(test_set.parts[0])
+        if named_array:  # pretrain checks the training sources in the same way
+            warn_of_faults(test_set.parts[0])
+            warn_of_idle_beams(test_set.parts[0])
+        if arrays or named_array:
+            for test, train in product(test_set.by_shape(), splits.train.by_shape()):
+                if test.shape == train.shape:
+                    found += [(test, finding) for finding in leaks(test, train, snapshots=named)]
+    for data, finding in found:
+        warnings.warn(f"{data.name}: {finding}", stacklevel=3)
 
 
 def _test_sets(stores: list[Store], most: int | None, seed: int) -> tuple[Selection, ...]:
@@ -233,8 +251,6 @@ def load_splits(config: DataConfig, seed: int = 0, *, one_shape: bool = True) ->
             "This is no cross-city test.",
             len(test[0]),
         )
-        if len(held_out) > 1:  # fit holds out a single sample, and scores nothing on it
-            _warn_of_twins(parts)
     wanted = min(len(order), config.max_train or len(order))
     validation, order = _cut(order, int(config.validation_fraction * wanted), drops)
     train = order[:wanted]
@@ -243,7 +259,7 @@ def load_splits(config: DataConfig, seed: int = 0, *, one_shape: bool = True) ->
             f"Only {len(train)} training samples are left after the split, and at least 2 are "
             "needed. Add data, or check that the layout names the sample axis rightly."
         )
-    return Splits(
+    splits = Splits(
         Selection(name, parts, np.sort(train)),
         Selection("validation", parts, np.sort(validation)),
         test,
@@ -251,3 +267,6 @@ def load_splits(config: DataConfig, seed: int = 0, *, one_shape: bool = True) ->
         tuple(test_stores),
         config,
     )
+    if test_stores or len(held_out) > 1:  # fit holds out a single sample, and scores nothing on it
+        _warn_of_arrays(splits, one_shape)
+    return splits

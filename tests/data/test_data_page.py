@@ -88,7 +88,7 @@ def write_simulated(source):
         scipy.io.savemat(source, {"H": np.moveaxis(ours, 0, 3)})
     elif source == "csinet.mat":
         h = channels(6, 32, 1, 32)
-        planes = h[:, :, 0].transpose(0, 2, 1)
+        planes = np.fft.ifft(np.fft.fft(h[:, :, 0]), axis=1).transpose(0, 2, 1)
         scipy.io.savemat(source, {"HT": np.stack([planes.real, planes.imag], 1).reshape(6, 2048)})
     return h
 
@@ -101,6 +101,8 @@ def test_the_table_of_sources_opens_each_kind(command, monkeypatch, typed):
     keys = dict(word.split("=", 1) for word in shlex.split(typed))
     if (expected := write_measured(keys["source"])) is None:
         expected = write_simulated(keys["source"])
-    np.testing.assert_allclose(open_csi(**keys)[:], expected, rtol=1e-5)
+    np.testing.assert_allclose(
+        open_csi(**keys)[:], expected, rtol=1e-5, atol=1e-6 * ("angle:" in typed)
+    )
     shown = command("inspect", *shlex.split(typed)).out
     assert f"= {expected.shape[1:]}" in shown and not find_faults(open_csi(**keys))

@@ -7,10 +7,12 @@ import numpy as np
 
 from brcl.data.base import CSIData
 from brcl.data.findings.arrangement import wrong_arrangement
+from brcl.data.findings.beams import warn_of_idle_beams
+from brcl.data.findings.domain import wrong_domain
 from brcl.data.findings.entries import entry_findings
 from brcl.data.findings.receiver import digests, flat_level, phase_jumps, repeats
 from brcl.data.findings.sounding import sounding_patterns
-from brcl.data.findings.subset import Finding, subset_of
+from brcl.data.findings.subset import Finding, is_simulated, subset_of
 
 __all__ = ["Finding", "find_faults", "warn_of_faults", "warn_of_idle_beams"]
 
@@ -24,15 +26,20 @@ def find_faults(data: CSIData, copies: list[Finding] | None = None) -> list[Find
     """
     csi = subset_of(data)
     hashes = digests(csi)
-    findings, sound = entry_findings(data, csi[np.sort(np.unique(hashes, return_index=True)[1])])
+    if copies is None:
+        copies = repeats(hashes, drawn=len(csi) < len(data))
+    distinct = csi[np.sort(np.unique(hashes, return_index=True)[1])]
+    findings, sound = entry_findings(data, distinct)
     patterns, sound = sounding_patterns(sound)
+    if not is_simulated(data) and not patterns:
+        outweighed = any(finding.kind in ("outweighing", "constant") for finding in findings)
+        if domain := wrong_domain(distinct, outweighed):
+            return domain + copies  # the other findings take the axes for what they are called
     findings += patterns
-    simulated = data.whole.system is not None or data.drops is not None  # so its panel is known
-    if not simulated and sound.shape[3] == data.shape.num_tx:
+    if not is_simulated(data) and sound.shape[3] == data.shape.num_tx:
         findings += wrong_arrangement(sound, data.panel)
-    findings += repeats(hashes) if copies is None else copies
     layout = data.origin.args[0].layout if data.origin else None
-    return findings + flat_level(sound) + phase_jumps(sound, layout)
+    return findings + copies + flat_level(sound) + phase_jumps(sound, layout)
 
 
 def warn_of_faults(data: CSIData) -> None:
@@ -42,21 +49,3 @@ def warn_of_faults(data: CSIData) -> None:
             warnings.warn(f"{data.name}: {finding}", stacklevel=2)
         else:
             logger.info("%s: %s", data.name, finding)
-
-
-def warn_of_idle_beams(data: CSIData) -> None:
-    """Warn of data in which all samples have the same best beam, whatever their channels."""
-    if data.panel.num_beams == 1:
-        cause = "has a single tx element"
-        remedy = "If it has an array, call that axis tx in the layout, even if it was the receiver."
-    elif not subset_of(data).imag.any():
-        cause = "has no phases"
-        remedy = "If it was saved with them, declare both parts in the layout."
-    else:
-        return
-    warnings.warn(
-        f"{data.name} {cause}, so its beams say nothing: a distance between beam responses sees "
-        "no directions, and any encoder has a validation_gain_ratio near 1. "
-        f"{remedy} Otherwise use distance=chart, and judge the encoder by labels of your own.",
-        stacklevel=2,
-    )

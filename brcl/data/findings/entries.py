@@ -128,8 +128,9 @@ def entry_findings(data: CSIData, csi: np.ndarray) -> tuple[list[Finding], np.nd
         if (share := shares.take(places, axis).sum()) >= 0.01:
             text += f" That is {share:.0%} of the power."
         text += f" Leave out what carries no channel with {_leaving_out(data, bad)}."
-        if kind == "outweighing" and not axis:
-            text += " But if this axis holds delays, take its FFT instead."
+        if kind == "outweighing" and axis != 1:
+            name = "angle" if axis else "delay"
+            text += f" But if this axis holds {name}s, call it {name} in the layout instead."
         if not axis and len(good[0]) // 2 in places and _in_fft_order(good[0]):
             text += (
                 " A guard band in the middle means that the tones are in the order of an FFT. To "

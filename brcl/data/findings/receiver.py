@@ -17,15 +17,23 @@ def digests(csi: np.ndarray) -> np.ndarray:
     return np.frombuffer(b"".join(rows), np.uint64)
 
 
-def repeats(hashes: np.ndarray, rows: np.ndarray | None = None) -> list[Finding]:
-    """Samples that equal an earlier one, by their ``hashes``. ``rows`` numbers them, if known."""
+def repeats(
+    hashes: np.ndarray, rows: np.ndarray | None = None, drawn: bool = False
+) -> list[Finding]:
+    """Samples that equal an earlier one, by their ``hashes``.
+
+    ``rows`` numbers them, if known. ``drawn`` says that they are only a subset of their source.
+    """
     later = np.ones(len(hashes), bool)
     later[np.unique(hashes, return_index=True)[1]] = False
     if not later.any():
         return []
     which = "" if rows is None else f" (samples {list_indices(rows[later].tolist())})"
+    count = f"{later.sum():,} of {len(later):,} samples{which}"
+    if drawn:
+        count = f"In a subset of {len(later):,} samples (inspect counts all), {later.mean():.1%}"
     text = (
-        f"{later.sum():,} of {len(later):,} samples{which} repeat an earlier one exactly, so a "
+        f"{count} repeat an earlier one exactly, so a "
         "random split would test on what it has trained on. fit keeps copies together unless "
         "groups=none. For brcl pretrain, name a separate recording in data.test."
     )

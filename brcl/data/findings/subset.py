@@ -18,7 +18,8 @@ class Finding:
 
     Attributes:
         kind: ``missing``, ``dead``, ``constant``, ``outweighing``, ``weak``, ``intermittent``,
-            ``sounding``, ``arrangement``, ``repeats``, ``snapshots``, ``level`` or ``phase``.
+            ``sounding``, ``domain``, ``arrangement``, ``repeats``, ``snapshots``, ``level``,
+            ``phase`` or ``units``.
         text: what was seen, what it means and what to type.
         spoils: whether it would spoil pretraining or ``fit``, which then warn of it.
     """
@@ -29,6 +30,11 @@ class Finding:
 
     def __str__(self) -> str:
         return self.text
+
+
+def is_simulated(data: CSIData) -> bool:
+    """Whether the library makes these samples itself, from paths or from a 3GPP model."""
+    return data.whole.system is not None or data.drops is not None
 
 
 def subset_of(data: CSIData) -> np.ndarray:

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -84,7 +84,7 @@ class _File:
         keys = keys or candidates(contents, parsed)
         check_keys(path, contents, keys, chosen)
         cells = list(zip(*(contents.arrays[k] for k in keys), strict=True))
-        self.entries: list[_Entry] = []
+        entries: list[_Entry] = []
         self.shape: Shape | None = None
         for i, parts in enumerate(cells):
             entry = _Entry(parts)
@@ -105,15 +105,15 @@ class _File:
                         f"before it {self.shape}. Save arrays of one shape under that key, or put "
                         "the index 0 in the layout for the axis whose length varies."
                     )
-            self.entries.append(entry)
+            entries.append(entry)
         if self.shape is None:
             raise BRCLError(f"Every cell of {keys[0]} in {path} is empty. Save it again with data.")
         # Where a cell is a sample, an empty one stays as zeros, so that labels stay aligned.
         empty = int(SAMPLE not in layout.lower())
-        counts = [layouts.length_of(e.terms, SAMPLE) if e.terms else empty for e in self.entries]
+        counts = [layouts.length_of(e.terms, SAMPLE) if e.terms else empty for e in entries]
         self.path, self.starts = path, np.cumsum([0, *counts])
-        self.linked = contents.linked
-        self._rows: tuple[int, Rows] | None = None
+        self.entries, self.linked = entries, contents.linked
+        self._open = lru_cache(1)(lambda number: Rows(*entries[number]))  # the last stays open
         if warn:
             warn_of_paths(path, contents, keys[0], self.shape.num_subcarriers)
             with reading(path):
@@ -127,12 +127,6 @@ class _File:
                     "one: leave that name out of the layout.",
                     stacklevel=2,
                 )
-
-    def _open(self, number: int) -> Rows:
-        last = self._rows
-        if last is None or last[0] != number:
-            self._rows = last = number, Rows(*self.entries[number])
-        return last[1]
 
     def _read_entry(self, number: int, rows: np.ndarray) -> np.ndarray:
         assert self.shape

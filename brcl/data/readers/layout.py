@@ -11,8 +11,8 @@ Terms with one name merge, the first outermost. An index keeps that entry alone.
 axis of length 2, unless they come under two keys. One part takes no axis.
 
 ``tx_pol``, ``tx_row`` and ``tx_column`` split ``tx`` in the array's own order, and are read in this
-one. Beside the first two, a plain ``tx`` is what they leave. ``subcarrier_fft`` is ``subcarrier``
-for tones in the order of an FFT.
+one. Beside the first two, a plain ``tx`` is what they leave. ``subcarrier_fft`` and ``delay``
+stand for ``subcarrier``, and ``angle`` for ``tx``, in forms that are undone on reading.
 """
 
 import math
@@ -25,6 +25,7 @@ from typing import NamedTuple
 from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError
 from brcl._core.panel import Panel
+from brcl.data.domains import STANDS_FOR, stored_forms
 from brcl.data.readers.parts import CARTESIAN, Form, part_names
 
 Names = str | Sequence[str | int] | None
@@ -34,11 +35,10 @@ AXES = (SAMPLE, "subcarrier", "rx", "tx")
 PACKAGE_ORDER = ",".join(AXES)
 TX_ROLES = ("tx_pol", "tx_row", "tx_column", "tx")  # from the slowest to the fastest
 ROLES = (*AXES[:3], *TX_ROLES)
-FFT_ORDER = "subcarrier_fft"
 MAX_TERMS = 24
 
 _TERM = re.compile(
-    rf"(?:({'|'.join([*ROLES, FFT_ORDER])})s?|(-?\d{{1,18}}))(?:\s*:\s*(\d{{1,18}}))?"
+    rf"(?:({'|'.join([*ROLES, *STANDS_FOR])})s?|(-?\d{{1,18}}))(?:\s*:\s*(\d{{1,18}}))?"
 )
 
 
@@ -63,13 +63,13 @@ class Layout(NamedTuple):
         terms: those of the axes.
         pair: the names of two parts, if it gives them.
         single: the name of a part that stands alone, if it gives one.
-        fft_order: whether the subcarriers begin with the centre of the band.
+        stored_as: the names of the axes that are stored in another form, such as ``angle``.
     """
 
     terms: tuple[Term, ...]
     pair: tuple[str, ...] = ()
     single: tuple[str, ...] = ()
-    fft_order: bool = False
+    stored_as: tuple[str, ...] = ()
 
     @property
     def num_axes(self) -> int:
@@ -102,9 +102,9 @@ def parse(layout: str, two_keys: bool = False) -> Layout:
                 raise BRCLError(f"{text[:40]!r} is not a name, an index or name:length")
     if {"tx", "tx_column"} <= {term.role for term in terms}:
         raise BRCLError("it has tx beside tx_column. Call that axis tx_row, tx_column or tx_pol")
-    fft_order = any(term.role == FFT_ORDER for term in terms)
-    terms = [t._replace(role="subcarrier") if t.role == FFT_ORDER else t for t in terms]
-    return Layout(tuple(terms), declared.get(2, ()), declared.get(1, ()), fft_order)
+    stored_as = stored_forms([term.role for term in terms])
+    terms = [t._replace(role=STANDS_FOR.get(str(t.role), t.role)) for t in terms]
+    return Layout(tuple(terms), declared.get(2, ()), declared.get(1, ()), stored_as)
 
 
 def with_axes(layout: Names, usual: str | None) -> str:
@@ -121,11 +121,13 @@ def form_of(layout: Layout, is_complex: bool, two_keys: bool) -> Form:
     if not (is_complex or two_keys or layout.pair):
         if not layout.single:
             raise BRCLError("the array is real, and the layout does not say what its numbers are")
-        return Form(layout.single, fft_order=layout.fft_order)
+        if {"angle", "delay"} & set(layout.stored_as):
+            raise BRCLError("angle and delay can be undone only with both parts of each entry")
+        return Form(layout.single, stored_as=layout.stored_as)
     if layout.single not in ((), ("amplitude",)):
         raise BRCLError(f"{layout.single[0]} alone is for one real array")
     names = () if is_complex else layout.pair or CARTESIAN
-    return Form(names, bool(layout.single), layout.fft_order)
+    return Form(names, bool(layout.single), layout.stored_as)
 
 
 def bind(terms: Sequence[Term], shape: Sequence[int]) -> tuple[Term, ...]:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from brcl.data.domains import restored
+
 CARTESIAN = ("real", "imag")
 _MAGNITUDES = {"amplitude": lambda x: x, "db": lambda x: 10 ** (x / 20)}
 _RADIANS = {"phase": 1.0, "degrees": np.pi / 180}
@@ -30,14 +32,14 @@ class Form(NamedTuple):
     Attributes:
         names: one for each stored part, in order. There is none if the entries are complex.
         magnitude: whether the phase is then dropped.
-        fft_order: whether the subcarriers are stored in the order of an FFT.
+        stored_as: the forms of its axes that are undone first, such as ``angle``.
     """
 
     names: tuple[str, ...] = ()
     magnitude: bool = False
-    fft_order: bool = False
+    stored_as: tuple[str, ...] = ()
 
-    def join(self, parts: np.ndarray) -> np.ndarray:
+    def join(self, parts: np.ndarray, num_angles: int) -> np.ndarray:
         """complex64 from ``parts``, whose last axis holds the parts of an entry."""
         if not self.names:
             csi = parts[..., 0]
@@ -54,6 +56,7 @@ class Form(NamedTuple):
                         np.exp(1j * _RADIANS[name] * x) if angular else _MAGNITUDES[name](x)
                     )
                 csi = csi.astype(np.complex64)
+        csi = restored(csi, self.stored_as, num_angles)
         return np.ascontiguousarray(np.abs(csi) if self.magnitude else csi, np.complex64)
 
 

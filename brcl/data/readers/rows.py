@@ -71,8 +71,7 @@ class Rows:
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         """complex64, ``(len(rows), subcarriers, rx, tx)``, in memory of its own."""
-        csi = self.form.join(self.numbers(rows))
-        return np.fft.fftshift(csi, 1) if self.form.fft_order else csi
+        return self.form.join(self.numbers(rows), length_of(self.terms, "tx"))
 
     def numbers(self, rows: np.ndarray) -> np.ndarray:
         """Those samples as they are stored, with the parts of an entry on a last axis."""
