@@ -1,3 +1,4 @@
+# The Python that .venv is made with: make demo PYTHON=python3.12
 PYTHON ?= python3
 BIN := .venv/bin
 # Compiling all of torch to bytecode would be a third of an install. Python caches what it uses.
@@ -8,6 +9,17 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := pytest -q -n 2 --dist worksteal
 
 .PHONY: demo test quick lint mypy pytest lowest docs notebooks
+
+# The versions of requires-python in pyproject.toml.
+FITS := -c 'import sys; print((3, 11) <= sys.version_info[:2] < (3, 14))' 2>/dev/null | grep -q True
+REQUIRE_PYTHON = @$(PYTHON) $(FITS) || { \
+	echo "brcl needs Python 3.11 to 3.13, which $(PYTHON) is not. Name another, as in: make demo PYTHON=python3.12" >&2; \
+	exit 1; }
+
+# A .venv whose Python is broken or does not fit is made anew.
+ifneq ($(shell $(BIN)/python $(FITS) && echo fits),fits)
+.PHONY: $(BIN)/python .venv/.demo .venv/.dev .venv/.docs
+endif
 
 # Pretrain BRCL on three bundled cities, and probe it in the fourth.
 demo: .venv/.demo
@@ -48,7 +60,8 @@ notebooks: .venv/.dev
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(REQUIRE_PYTHON)
+	$(PYTHON) -m venv --clear .venv
 
 .venv/.demo: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/$(INSTALL) -c constraints.txt -e .
@@ -59,6 +72,7 @@ $(BIN)/python:
 	touch $@ .venv/.demo
 
 build/lowest/.done: pyproject.toml tools/lowest_versions.py
+	$(REQUIRE_PYTHON)
 	$(PYTHON) -m venv --clear $(@D)
 	$(PYTHON) tools/lowest_versions.py > $(@D)/floors.txt
 	$(@D)/bin/$(INSTALL) -c $(@D)/floors.txt -e ".[test]"
