@@ -1,6 +1,7 @@
 """The package as pip installs it, run from a folder outside the checkout."""
 
 import os
+import shutil
 import subprocess
 import sys
 
@@ -8,6 +9,24 @@ import pandas as pd
 import pytest
 
 from tests.samples import ROOT, SMALL_OVERRIDES
+
+
+def own_repository(folder):
+    """The package in a new repository. pip's partial clone of a shallow checkout never ends."""
+    if not shutil.which("git"):
+        pytest.skip("git is not installed")
+    for name in ("brcl", "configs"):
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / name, folder)
+    # A hook's variables would lead git to the checkout, and a user's settings may ask for a key.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("GIT_")}
+    environment["GIT_CONFIG_GLOBAL"] = os.devnull
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org"]
+    git += ["-c", "core.compression=0"]
+    for words in (["init", "-q"], ["add", "."], ["commit", "-qm", "The package"]):
+        subprocess.check_call([*git, *words], cwd=folder, env=environment)
+    return folder
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])
@@ -25,10 +44,8 @@ def test_the_installed_command_pretrains_and_probes(tmp_path, origin):
     if origin == "wheel":
         run(*pip, "wheel", *offline, ROOT)
         (source,) = tmp_path.glob("brcl-*.whl")
-    elif (ROOT / ".git").exists():
-        source = f"git+{ROOT.as_uri()}"
     else:
-        pytest.skip("this copy is not a git repository")
+        source = f"git+{own_repository(tmp_path / 'repository').as_uri()}"
     run(*pip, "install", *offline, "--target", site, source)
     assert str(site) in run(sys.executable, "-c", "import brcl; print(brcl.__file__)")
 
