@@ -95,7 +95,9 @@ def borrowed_sionna() -> Iterator[Any]:
     variables and warning filters, and the caller may have settings of Sionna's own.
     """
     environment = dict(os.environ)
-    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
+    # A card whose driver is too old is counted, but has no generator.
+    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    with torch.random.fork_rng(devices=range(gpus)):
         try:
             with warnings.catch_warnings():
                 import sionna.phy

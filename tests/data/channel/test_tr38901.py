@@ -254,3 +254,14 @@ assert state() == before
     environment = os.environ | {"BRCL_HOME": str(tmp_path)}
     environment.pop("TORCHINDUCTOR_CACHE_DIR", None)
     subprocess.run([sys.executable, "-c", program], check=True, env=environment)
+
+
+def test_links_are_drawn_beside_a_gpu_whose_driver_is_too_old(tmp_path, monkeypatch):
+    def start_cuda():
+        raise RuntimeError("The NVIDIA driver on your system is too old")
+
+    monkeypatch.setenv("BRCL_HOME", str(tmp_path))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)  # NVML still counts the card
+    monkeypatch.setattr(torch.cuda.random, "_lazy_init", start_cuda)
+    assert len(open_csi("3gpp/cdl-a", draw=Draw(links=2, users_per_drop=2))) == 2
