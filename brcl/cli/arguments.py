@@ -20,13 +20,20 @@ _NAME_LISTS = {"key", "layout", "select", "labels_key", "groups_key", "runs", "b
 _WITH_VALUE = {"--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn"}
 _SOURCE_LISTS = re.compile(r"(.*\.)?data\.(train|test)")
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
-_TOKEN = re.compile(rf"(?:^|(?<=[,\[{{:]))\s*(?:{_QUOTED})\s*(?=$|[,\]}}])|\\.|.", re.DOTALL)
+_QUOTED_ITEM = rf"(?:^|(?<=[,\[{{:]))\s*(?:{_QUOTED})\s*(?=$|[,\]}}])"
+_ESCAPE = r"\\[\\()\[\]{}:=, \t]"  # of Hydra's grammar
+
+
+def _has_windows_path(text: str) -> bool:
+    """Whether a backslash outside quotes escapes nothing. All of them then separate folders."""
+    return "\\" in re.sub(f"{_QUOTED_ITEM}|{_ESCAPE}", "", text)
 
 
 def items_of(text: str) -> list[str]:
     """``text`` cut at the commas that lie outside quotes and brackets."""
     items, depth = [""], 0
-    for token in _TOKEN.findall(text):
+    others = "." if _has_windows_path(text) else f"{_ESCAPE}|."
+    for token in re.findall(f"{_QUOTED_ITEM}|{others}", text, re.DOTALL):
         if token in ("(", "[", "{"):
             depth += 1
         elif token in (")", "]", "}"):
@@ -56,7 +63,7 @@ def _text(value: str, sweeps: bool = False) -> str:
         if parsed.is_sweep_override():
             if sweeps:
                 return value
-        elif isinstance(parsed.value(), str | None):
+        elif isinstance(parsed.value(), str | None) and not _has_windows_path(value):
             return value
     except HydraException:
         pass

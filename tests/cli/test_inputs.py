@@ -43,6 +43,11 @@ def config_of(command, *overrides):
         "~/x",
         "d/*.npy",
         "C:\\x\\h",
+        r"\\nas\lab\runs",
+        r"\\wsl$\Ubuntu\home\runs",
+        r"D:\csi\[2024]\runs",
+        r"D:\(old)\runs",
+        ".\\chicago\\",
     ],
 )
 def test_a_path_is_taken_as_typed(command, path):
