@@ -120,7 +120,9 @@ def execute(config: dict[str, Any]) -> None:
                 f"These differ from float64 on the CPU: {'; '.join(failed)}. Do not train with "
                 "those settings here. Try another build of torch, and report this output."
             )
-        if options.speed and fabric.is_global_zero:
-            _speed(fabric.device)
         fabric.barrier()
+    if fabric.world_size > 1:  # one process times the methods, whose losses would wait for the rest
+        torch.distributed.destroy_process_group()
+    if options.speed and fabric.is_global_zero:
+        _speed(fabric.device)
     logger.info("All checks passed.")

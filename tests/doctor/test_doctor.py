@@ -11,22 +11,49 @@ from brcl.doctor.cost import training_hours, training_speeds
 from brcl.experiments import Experiment
 from brcl.models import cnn, transformer
 from brcl.training import TrainConfig
-from tests.samples import ROOT, SMALL_DATA, SMALL_OVERRIDES
+from tests.samples import SMALL_DATA, SMALL_OVERRIDES
 from tests.simulated_gpu import A100, V100, simulated_gpu
+from tests.test_docs import commands
 
 QUICK = ["train.compile=false", "speed=false", "train.accelerator=cpu"]
 
 
-def test_it_passes_across_two_processes(tmp_path):
-    call = [sys.executable, ROOT / "scripts/doctor.py", *QUICK, "train.devices=2"]
+# The command as typed, with less work: no code is generated, and two methods take one small step.
+BRIEF = """
+import torch
+from dataclasses import replace
+from brcl.cli import doctor, main
+from brcl.data import DataConfig, System
+
+def briefly(experiment, device, *_, speeds=doctor.training_speeds):
+    small = DataConfig(system=System(8, 2, num_subcarriers=4))
+    two = speeds(replace(experiment, methods=["brcl", "dbrcc"], data=small), device, 8, 1)
+    return dict.fromkeys(experiment.named_methods, two["brcl"])
+
+doctor.training_speeds, torch.compile = briefly, lambda function: function
+main()
+"""
+IN_THE_MANUAL = {("doctor", *words) for name, words in commands() if name == "doctor"}
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the manual may name more GPUs than exist")
+@pytest.mark.parametrize("words", sorted(IN_THE_MANUAL), ids=" ".join)
+def test_each_command_of_the_manual_ends_with_the_speeds(tmp_path, words):
+    (tmp_path / "brief.py").write_text(BRIEF)
+    call = [sys.executable, "brief.py", *words]
     out = subprocess.check_output(
-        call, cwd=tmp_path, stderr=subprocess.STDOUT, text=True, timeout=200
+        call, cwd=tmp_path, stderr=subprocess.STDOUT, text=True, timeout=300
     )
     assert "deprecated" not in out
     precisions = 1 + has_native_bf16(torch.device("cpu"))
-    assert (out.count("ok  "), out.count("All checks passed")) == (3 + 6 * precisions, 1)
-    assert f"torch {torch.__version__}" in out
-    assert "Processes: 2" in out
+    assert (out.count("ok  "), out.count("All checks passed")) == (5 + 6 * precisions, 1)
+    assert f"torch {torch.__version__}" in out and "Samples a second" in out
+    keys = dict(word.split("=") for word in words[1:])
+    assert f"Processes: {keys.get('train.devices', 1)}" in out
+
+
+def test_the_manual_has_a_command_for_several_devices():
+    assert any("train.devices=" in word for words in IN_THE_MANUAL for word in words)
 
 
 def wrong_value(function):
