@@ -11,6 +11,7 @@ from brcl._core.panel import Panel
 from brcl._core.precision import in_full_precision
 
 _EIGH_BATCH = 2**14  # cuSOLVER fails on about twice as many matrices
+_EIGH_TOLERANCE = 1e-4
 
 
 def dft_codebook(num_tx: int | Panel, oversampling: int = 1, tx_rows: int = 1) -> Tensor:
@@ -172,12 +173,28 @@ def rate_ratio(gain_ratio: Tensor, snr_db: float) -> Tensor:
     return torch.log1p(snr * gain_ratio) / math.log1p(snr)
 
 
+def _eigenvectors(matrices: Tensor) -> Tensor:
+    """Those of Hermitian ``(N, n, n)`` matrices of norm 1 or less, by rising eigenvalue.
+
+    CUDA's batched solver can be wrong in silence (pytorch issue 192483). So its result is checked,
+    and the CPU takes over if it fails.
+    """
+    values, vectors = torch.linalg.eigh(matrices)
+    if matrices.is_cpu:
+        return vectors
+    identity = torch.eye(matrices.shape[1], device=matrices.device)
+    errors = [matrices @ vectors - vectors * values[:, None], vectors.mH @ vectors - identity]
+    if (torch.stack(errors).abs() < _EIGH_TOLERANCE).all():
+        return vectors
+    return torch.linalg.eigh(matrices.cpu()).eigenvectors.to(matrices.device)
+
+
 @in_full_precision
 def effective_channels(csi: Tensor) -> Tensor:
     """``c[f]^H H[f]`` at unit norm, c the dominant receive combiner; ``(N, subcarriers, tx)``."""
     unit, _ = unit_norm(csi, 2)
     chunks = (unit @ unit.mH).flatten(0, 1).split(_EIGH_BATCH)
-    dominant = torch.cat([torch.linalg.eigh(chunk).eigenvectors[..., -1:] for chunk in chunks])
+    dominant = torch.cat([_eigenvectors(chunk)[..., -1:] for chunk in chunks])
     combiner = dominant.unflatten(0, csi.shape[:2])
     return unit_norm((combiner.mH @ unit).squeeze(2), 2)[0]
 

@@ -117,6 +117,23 @@ def test_eigh_gets_few_matrices_at_once_and_qr_is_not_used(monkeypatch):
     assert_close(turned[:, 0], q * r.diagonal(dim1=1, dim2=2).sgn()[:, None])
 
 
+@pytest.mark.parametrize("fault", [None, lambda v: v.mul_(1.1), lambda v: v.copy_(v.flip(-1))])
+def test_a_wrong_eigh_on_the_device_is_caught_and_a_right_one_is_used(gpu, monkeypatch, fault):
+    csi, eigh, on_device = random_csi(5, 2, 3, 4), torch.linalg.eigh, []
+    expected = effective_channels(csi)
+
+    def solver(matrices):
+        result = eigh(matrices)
+        on_device.append(matrices.is_cuda)
+        if fault and matrices.is_cuda:
+            fault(result.eigenvectors[3])
+        return result
+
+    monkeypatch.setattr(torch.linalg, "eigh", solver)
+    assert_close(effective_channels(csi.cuda()).cpu(), expected)
+    assert on_device == ([True, False] if fault else [True])
+
+
 @pytest.mark.parametrize("size", [(1, 3), (3, 5), (4, 6), (2, 3)])
 def test_pooling_is_that_of_the_stored_encoders(size):
     x, window = torch.randn(2, 3, *size), (min(2, size[0]), 2)
