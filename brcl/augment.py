@@ -51,10 +51,11 @@ def random_mask(
 
     def keep(count: int, share: float) -> Tensor:
         draw = _uniform(csi, generator, count)
-        return ((draw >= share) | (draw == draw.amax(1, keepdim=True))).to(csi.real.dtype)
+        return draw >= draw.amax(1, keepdim=True).clamp_max(share)
 
     subcarriers = keep(csi.shape[1], subcarrier_share)
-    return subcarriers[:, :, None, None] * keep(csi.shape[3], antenna_share)[:, None, None, :]
+    kept = subcarriers[:, :, None, None] & keep(csi.shape[3], antenna_share)[:, None, None, :]
+    return kept.to(csi.real.dtype)
 
 
 def _haar_unitaries(draw: Tensor) -> Tensor:

@@ -147,7 +147,7 @@ class GainStats(nn.Module):
         mean, std = self.mean.to(log_gain), self.std.to(log_gain)
         floor = self.log_mean_power.to(log_gain) + _LOG_FLOOR
         log_gain = torch.where(log_gain.isneginf(), floor, log_gain)
-        return torch.where(std < MIN_GAIN_STD, 0, (log_gain - mean) / std.clamp_min(MIN_GAIN_STD))
+        return ((log_gain - mean) / std.clamp_min(MIN_GAIN_STD)).masked_fill(std < MIN_GAIN_STD, 0)
 
 
 class Descriptors(NamedTuple):

@@ -33,7 +33,7 @@ def check_csi(csi: Tensor) -> None:
 def as_real(csi: Tensor) -> Tensor:
     """A view with real and imaginary parts on a last axis, in float32 or better."""
     parts = torch.view_as_real(csi.resolve_conj())
-    return parts.to(torch.promote_types(parts.dtype, torch.float32))
+    return parts.float() if parts.dtype == torch.float16 else parts
 
 
 def split_power(csi: Tensor, start_dim: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -54,10 +54,17 @@ def split_parts(parts: Tensor, start_dim: int) -> tuple[Tensor, Tensor, Tensor]:
     """:func:`split_power` with real and imaginary parts on a last axis, as exported models need."""
     flat = parts.flatten(start_dim)
     values = flat.detach()
-    peak = torch.maximum(values.amax(-1), -values.amin(-1))
-    flat = flat / torch.where(peak == 0, 1, peak)[..., None]
+    if values.is_cpu:  # where two passes are faster than one norm
+        peak = torch.maximum(values.amax(-1), -values.amin(-1))
+    else:
+        peak = torch.linalg.vector_norm(values, torch.inf, dim=-1)
+    flat = flat / peak.masked_fill(peak == 0, 1)[..., None]
     norm = torch.linalg.vector_norm(flat, dim=-1)  # 0, or 1 and more
-    return flat.reshape(parts.shape), 1 / norm.clamp_min(0.5), 2 * (peak.log() + norm.log())
+    return (
+        flat.reshape(parts.shape),
+        norm.clamp_min(0.5).reciprocal(),
+        2 * (peak.log() + norm.log()),
+    )
 
 
 def unit_norm(csi: Tensor, start_dim: int) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -180,14 +180,29 @@ class PathData(CSIData):
         return hashes
 
     def paths(self, rows: np.ndarray) -> np.ndarray:
-        start = self._starts[rows, None]
-        count = self._starts[rows + 1, None] - start
-        slot = np.arange(count.max(initial=1))
-        batch = np.empty((len(rows), len(slot), NUM_STORED_COLUMNS + 1), np.float32)
-        batch[..., :CARRIER_HZ] = self.table.take(start + np.minimum(slot, count - 1), axis=0)
-        batch[..., AMPLITUDE] *= slot < count
-        batch[..., CARRIER_HZ] = self.carrier_hz
-        return batch
+        return gather_paths([(self, rows)], np.arange(len(rows)))
 
     def fetch(self, rows: np.ndarray, device: Device = "cpu") -> Tensor:
         return synthesize(torch.from_numpy(self.paths(rows)).to(device), self.system)
+
+
+def gather_paths(chosen: Sequence[tuple[PathData, np.ndarray]], places: np.ndarray) -> np.ndarray:
+    """The padded paths of some rows of each source. The n-th of these links goes to ``places[n]``.
+
+    A batch may draw on dozens of cities, so as little as possible is done for each of them.
+    """
+    start = np.concatenate([data._starts[rows] for data, rows in chosen])[:, None]
+    count = np.concatenate([data._starts[rows + 1] for data, rows in chosen])[:, None] - start
+    slot, sizes = np.arange(count.max(initial=1)), [len(rows) for _, rows in chosen]
+    table_rows = start + np.minimum(slot, count - 1)
+    values, first = np.empty((*table_rows.shape, NUM_STORED_COLUMNS), np.float32), 0
+    for data, rows in chosen:
+        own = slice(first, first + len(rows))
+        data.table.take(table_rows[own], axis=0, out=values[own], mode="clip")  # or it would copy
+        first = own.stop
+    values[..., AMPLITUDE] *= slot < count
+    batch = np.empty((*table_rows.shape, NUM_STORED_COLUMNS + 1), np.float32)
+    batch[places, :, :CARRIER_HZ] = values
+    carriers_hz = np.repeat([data.carrier_hz for data, _ in chosen], sizes)
+    batch[places, :, CARRIER_HZ] = carriers_hz[:, None]
+    return batch

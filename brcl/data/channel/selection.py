@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from brcl.data.base import CSIData, Device
+from brcl.data.channel.paths import PathData, gather_paths
 from brcl.data.channel.synthesis import synthesize
 
 
@@ -51,9 +53,12 @@ class Selection(CSIData):
         """For each part met: its number, the positions in ``rows``, and its own rows."""
         joined = self.rows[rows]
         owner = np.searchsorted(self._starts, joined, side="right") - 1
-        for part in np.unique(owner):
-            where = np.flatnonzero(owner == part)
-            yield int(part), where, joined[where] - self._starts[part]
+        order = np.argsort(owner, kind="stable")
+        own_rows = (joined - self._starts[owner])[order]
+        edges = np.searchsorted(owner[order], np.arange(len(self.parts) + 1)).tolist()
+        for part, (start, stop) in enumerate(pairwise(edges)):
+            if start < stop:
+                yield part, order[start:stop], own_rows[start:stop]
 
     def collect(
         self, rows: np.ndarray, shape: Sequence[int], read: Callable[[int, np.ndarray], np.ndarray]
@@ -81,9 +86,11 @@ class Selection(CSIData):
         return np.concatenate([drops + (i << 32) for i, drops in enumerate(by_part)])[self.rows]
 
     def paths(self, rows: np.ndarray) -> np.ndarray:
-        blocks = [
-            (where, self.parts[i].paths(part_rows)) for i, where, part_rows in self.by_part(rows)
-        ]
+        met = [(self.parts[i], where, part_rows) for i, where, part_rows in self.by_part(rows)]
+        tables = [(part, part_rows) for part, _, part_rows in met if isinstance(part, PathData)]
+        if len(tables) == len(met) > 0:
+            return gather_paths(tables, np.concatenate([where for _, where, _ in met]))
+        blocks = [(where, part.paths(part_rows)) for part, where, part_rows in met]
         longest = max((block.shape[1] for _, block in blocks), default=1)
         batch = np.zeros((len(rows), longest, 8), np.float32)
         for where, block in blocks:
