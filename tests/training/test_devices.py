@@ -17,6 +17,7 @@ from brcl._core.seeding import seeded, stream
 from brcl.augment import Augment, rotate_rx
 from brcl.beamforming import effective_channels
 from brcl.data import load_splits
+from brcl.data.observations.observation import Observation
 from brcl.descriptors import GainStats, beam_response_distance
 from brcl.methods import METHODS
 from brcl.models import ModelConfig
@@ -28,13 +29,19 @@ from brcl.training.pretraining import build_method
 from tests.samples import SMALL_DATA, SMALL_TRAIN, random_csi
 from tests.training.test_training import before_step, pretrain
 
+OBSERVED = {
+    "pilots": {"_target_": "pilots", "antennas": 4},
+    "sweep": {"_target_": "sweep", "beams": 4},
+}
 
-@pytest.mark.parametrize("name", [*METHODS, "any_array", "cached"])
+
+@pytest.mark.parametrize("name", [*METHODS, "any_array", "cached", *OBSERVED])
 def test_a_step_never_waits_for_the_device(gpu, monkeypatch, name):
     data = replace(
         SMALL_DATA, train=["bundled/site"], cache="exact" if name == "cached" else "none"
     )
     splits, any_array = load_splits(data), name == "any_array"
+    observation = Observation.fitted(OBSERVED[name], splits.train) if name in OBSERVED else None
     method = build_method(
         METHODS.get(name, METHODS["brcl"]),
         {},
@@ -42,17 +49,22 @@ def test_a_step_never_waits_for_the_device(gpu, monkeypatch, name):
         ModelConfig(any_array=any_array),
         splits.gain_stats(),
         0,
+        observation,
     )
     augment = Augment(
         rx_unitary=True, orientation=name != "cached", timing_shift=0.5, random_system=any_array
     )
-    batches, stagers, stage = Batches(splits, data, augment, 8, 0, 1, any_array), [], Batches._stage
+    batches = Batches(splits, data, augment, 8, 0, 1, any_array, observation=observation)
+    stagers, stage = [], Batches._stage
     monkeypatch.setattr(
         Batches, "_stage", lambda *a: stagers.append(threading.get_ident()) or stage(*a)
     )
     trainer = Trainer(Fabric(accelerator="cuda", devices=1), method, batches, SMALL_TRAIN)
     gpu.waits.clear()
-    losses = [trainer.step(step)["loss"] for step in range(3)]
+    losses = [trainer.step(step)["loss"] for step in range(2)]
+    uploads = gpu.uploads
+    losses.append(trainer.step(2)["loss"])
+    assert name not in OBSERVED or gpu.uploads - uploads == 1  # the paths of the batch
     batches.close()
     assert gpu.waits == []
     assert all(loss.is_cuda for loss in losses)

@@ -13,7 +13,7 @@ from brcl._core.errors import BRCLError
 from brcl._core.precision import full_precision
 from brcl._core.seeding import seeded, stream
 from brcl.data.base import CSIData, Device
-from brcl.data.observations.noise import Observed
+from brcl.data.observations.noise import Generators, Observed
 from brcl.data.observations.pilots import Pilots
 from brcl.data.observations.sweep import Sweep
 from brcl.parts import Part, Slot, State, Trust
@@ -67,7 +67,7 @@ class Observation:
                 )
         return observation
 
-    def __call__(self, csi: Tensor, generator: torch.Generator) -> Tensor:
+    def __call__(self, csi: Tensor, generator: Generators) -> Tensor:
         """What is observed of ``(N, subcarriers, rx, tx)``, as complex64 ``(N, *shape)``."""
         if (shape := Shape(*csi.shape[1:])) != self.full_shape:
             raise BRCLError(
@@ -122,7 +122,8 @@ class Observation:
     def of(self, data: CSIData, *key: int | str) -> CSIData:
         """What is observed of each sample of ``data``. ``key`` names its random draws."""
         assert self.shape is not None
-        return Observed(data, self, self.shape, "observe", *key)
+        batched = type(self._observe) in (Pilots, Sweep)  # any other expects a single generator
+        return Observed(data, self, self.shape, "observe", *key, batched=batched)
 
     def estimates(self, observed: CSIData, full: CSIData) -> CSIData:
         """The estimate of each sample of ``full``, from what :meth:`of` has made of it."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import islice, product
 from typing import Any, ClassVar
 
@@ -9,14 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from brcl._core.csi import Shape, check_csi, unit_norm
+from brcl._core.devices import upload
 from brcl._core.errors import BRCLError
 from brcl._core.panel import Panel
 from brcl._core.precision import full_precision
 from brcl._core.seeding import stream
-from brcl.augment import add_noise
 from brcl.beamforming import dft_codebook, gain_ratios
 from brcl.data.base import CSIData
 from brcl.data.observations.directions import check_snr, path_directions, tuning_batches
+from brcl.data.observations.noise import Generators, with_noise
 
 _DELAY_OVERSAMPLING = 4
 _MOST_CELLS = 2**22  # of delay and direction, for all samples that are searched at once
@@ -40,6 +42,12 @@ def _checked(name: str, chosen: int | Sequence[int]) -> int | list[int]:
 def _widening(count: int, size: int) -> list[int]:
     """``count`` indices from 0 to ``size - 1``, with gaps that grow."""
     return [i + round((size - count) * (i / max(1, count - 1)) ** 2) for i in range(count)]
+
+
+@lru_cache(maxsize=16)
+def _indices(numbers: tuple[int, ...], device: torch.device) -> Tensor:
+    """They stay on the device, since indexing by a list would upload it at each step."""
+    return upload(torch.tensor(numbers), device)
 
 
 def _similarity(first: Tensor, second: Tensor) -> Tensor:
@@ -110,13 +118,14 @@ class Pilots(nn.Module):
             antennas = _widening(antennas, shape.num_tx)
         return subcarriers, antennas
 
-    def forward(self, csi: Tensor, generator: torch.Generator) -> Tensor:
+    def forward(self, csi: Tensor, generator: Generators) -> Tensor:
         """What is measured of CSI ``(N, subcarriers, rx, tx)``, complex."""
         check_csi(csi)
-        subcarriers, antennas = self.kept(Shape(*csi.shape[1:]))
+        chosen = self.kept(Shape(*csi.shape[1:]))
+        subcarriers, antennas = (_indices(tuple(each), csi.device) for each in chosen)
         kept = csi[:, subcarriers][..., antennas]
         if self.snr_db is not None:
-            kept = add_noise(kept, (self.snr_db, self.snr_db), generator)
+            kept = with_noise(kept, self.snr_db, generator)
         observed = kept.new_zeros(*kept.shape[:3], csi.shape[3])
         observed[..., antennas] = kept
         return observed
@@ -130,7 +139,7 @@ class Pilots(nn.Module):
         panel, generator = data.panel, stream("tuning pilots")
         self.shape = tuple(data.shape)
         self.panel_sizes = panel.rows, panel.columns, panel.polarisations
-        codebook, directions = dft_codebook(panel), path_directions(panel)
+        directions, codebook = path_directions(panel), dft_codebook(panel)
         bins = _DELAY_OVERSAMPLING * data.shape.num_subcarriers
         counts, by_delay = torch.ones(directions.shape[-1]), torch.zeros(bins)
         for csi in tuning_batches(data):

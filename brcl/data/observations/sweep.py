@@ -8,14 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from brcl._core.csi import Shape, check_csi, unit_norm
+from brcl._core.devices import upload
 from brcl._core.errors import BRCLError
 from brcl._core.panel import Panel
 from brcl._core.precision import full_precision
 from brcl._core.seeding import stream
-from brcl.augment import add_noise
 from brcl.beamforming import beam_responses, dft_codebook, gain_ratios
 from brcl.data.base import CSIData
 from brcl.data.observations.directions import check_snr, path_directions, tuning_batches
+from brcl.data.observations.noise import Generators, with_noise
 
 
 class Matching(NamedTuple):
@@ -83,6 +84,11 @@ def sweep_codebook(panel: Panel, beams: int, wide: bool) -> Tensor:
     return dft_codebook(panel)[..., (vertical[:, None] * panel.columns + horizontal).flatten()]
 
 
+@lru_cache(maxsize=16)
+def _codebook_on(device: torch.device, panel: Panel, beams: int, wide: bool) -> Tensor:
+    return upload(sweep_codebook(panel, beams, wide), device)
+
+
 class Sweep(nn.Module):
     """A receiver that measures the power of a few beams, and reports them in coarse steps.
 
@@ -138,13 +144,13 @@ class Sweep(nn.Module):
         """The panel of the training data. Before ``fit``, the antennas are taken for a line."""
         return Panel(*self.panel_sizes) if self.panel_sizes else Panel(1, num_tx)
 
-    def forward(self, csi: Tensor, generator: torch.Generator) -> Tensor:
+    def forward(self, csi: Tensor, generator: Generators) -> Tensor:
         """The report ``(N, 1, 1, beams)`` on CSI ``(N, subcarriers, rx, tx)``, complex."""
         check_csi(csi)
-        codebook = sweep_codebook(self._panel(csi.shape[3]), self.beams, self.wide)
+        codebook = _codebook_on(csi.device, self._panel(csi.shape[3]), self.beams, self.wide)
         responses = unit_norm(beam_responses(csi, codebook).flatten(2, 3), 1)[0]
         if self.snr_db is not None:
-            responses = add_noise(responses, (self.snr_db, self.snr_db), generator)
+            responses = with_noise(responses, self.snr_db, generator)
         powers = (responses.real.square() + responses.imag.square()).sum((1, 2))
         amplitudes = 10 ** (reported_db(powers, self.step_db, self.floor_db) / 20)
         return amplitudes[:, None, None, :].to(csi.dtype)
@@ -155,7 +161,7 @@ class Sweep(nn.Module):
         panel, generator = data.panel, stream("tuning a sweep")
         self.shape = tuple(data.shape)
         self.panel_sizes = panel.rows, panel.columns, panel.polarisations
-        codebook, directions = dft_codebook(panel), path_directions(panel)
+        directions, codebook = path_directions(panel), dft_codebook(panel)
         reports, ratios, counts = [], [], torch.ones(directions.shape[-1])
         for csi in tuning_batches(data):
             reports.append(self(csi, generator))

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -12,6 +13,7 @@ from brcl._core.seeding import stream
 from brcl.beamforming import beam_gains, dft_codebook, gain_ratios
 from brcl.data import Panel, System, open_csi
 from brcl.data.observations.directions import path_directions
+from brcl.data.observations.observation import OBSERVATIONS, Observation
 from brcl.data.observations.pilots import Pilots
 from brcl.data.observations.sweep import Sweep, sweep_codebook
 from brcl.data.readers.arrays import ArrayData
@@ -109,3 +111,28 @@ def test_settings_that_cannot_be_are_refused():
     ]:
         with pytest.raises(BRCLError, match=cause):
             job()
+
+
+@pytest.mark.parametrize("kept", [0, 2**25])
+@pytest.mark.parametrize("part", [Pilots(2, 4), Sweep(4, step_db=0)], ids=["pilots", "sweep"])
+def test_a_batch_is_observed_at_once_with_the_draws_of_single_samples(gpu, monkeypatch, part, kept):
+    csi, rows, sizes = random_csi(9, 4, 2, 8), np.array([7, 2, 2, 5]), []
+    expected = torch.cat([part(csi[[row]], stream("observe", 3, row)) for row in rows.tolist()])
+    observation = Observation(
+        OBSERVATIONS.resolve(part), Shape(4, 2, 8), Shape(*expected.shape[1:])
+    )
+    forward = type(part).forward
+    monkeypatch.setattr("brcl.data.observations.noise._MOST_KEPT", kept)
+    monkeypatch.setattr(
+        type(part), "forward", lambda s, x, g: sizes.append((len(x), x.is_cuda)) or forward(s, x, g)
+    )
+    observed = observation.of(as_data(csi, Panel(1, 8)), 3)
+    assert_close(observed.fetch(rows), expected)
+    assert_close(observed.fetch(rows, "cuda").cpu(), expected)
+    assert sizes == [(4, False), (4, True)]
+
+
+@pytest.mark.parametrize("kind", [Pilots, Sweep])
+def test_an_array_whose_grid_of_directions_would_take_gigabytes_is_refused(kind):
+    with pytest.raises(BRCLError, match=r"at most 2,048 elements.*data\.select"):
+        kind().fit(as_data(random_csi(2, 4, 1, 4096), Panel(1, 4096)))
