@@ -52,7 +52,8 @@ def export_model(
             training data.
 
     Returns:
-        What the file's metadata says under ``brcl.json``: the input, the output, any classes.
+        What the file's metadata says under ``brcl.json``: the input, the output, any classes,
+        and the observation that an encoder reads.
     """
     path = Path(out).expanduser()
     if path.suffix not in (".onnx", ".pt2") or path.is_dir():
@@ -82,6 +83,9 @@ def export_model(
         raise BRCLError(
             f"Only an encoder or a predictor of brcl can be exported, not {type(model).__name__}."
         )
+    elif model.observation:  # the file reads what a receiver has measured, and does not observe
+        defaults = model.observation.part.defaults("observe")
+        metadata["observation"] = model.observation.description() | {"defaults": defaults}
     shape = Shape(*(shape or model.shape))  # type: ignore[misc]
     check_limits(shape, "Export for a smaller shape.")
     metadata["input"] = ["N", *shape, 2]

@@ -6,8 +6,10 @@ import torch
 
 import brcl
 from brcl import BRCLError
+from brcl._core.csi import Shape
 from brcl._core.seeding import seeded
 from brcl.data import Panel
+from brcl.data.observations.observation import OBSERVATIONS, Observation
 from brcl.descriptors import GainStats
 from brcl.models import Encoder
 from brcl.models.features import FORMULAS, Formula
@@ -98,3 +100,15 @@ def test_a_predictor_on_someone_elses_module_works_but_is_no_file(tmp_path):
     for write in (predictor.save, lambda path: export_model(predictor, path)):
         with pytest.raises(BRCLError, match="Mine"):
             write(tmp_path / "m.pt2")
+
+
+def test_the_metadata_records_the_observation_that_an_encoder_reads(tmp_path):
+    part = OBSERVATIONS.resolve({"_target_": "pilots", "antennas": [0, 3]})
+    observation = Observation(part, Shape(16, 1, 4), Shape(4, 1, 4))
+    encoder = Encoder((4, 1, 4), observation=observation)
+    export_model(encoder, tmp_path / "m.pt2")
+    files = {"brcl.json": ""}
+    torch.export.load(tmp_path / "m.pt2", extra_files=files)
+    recorded = json.loads(files["brcl.json"])["observation"]
+    assert recorded["part"] == {"_target_": "pilots", "antennas": [0, 3]}
+    assert recorded["full_shape"] == [16, 1, 4] and recorded["defaults"]["observe.snr_db"] == 0
