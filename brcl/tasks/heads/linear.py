@@ -42,8 +42,8 @@ def fit_logistic(layer: nn.Linear, x: Tensor, y: Tensor, l2: float, max_iteratio
     """
     count, chunk = len(x), _CPU_CHUNK if x.is_cpu else _DEVICE_CHUNK
     x = nn.functional.pad(x, (0, 1), value=1.0)
-    values, vectors = torch.linalg.eigh((x.T @ x).double() / count)
-    whiten = (vectors * (values.clamp_min(0) / 50 + l2 / count).rsqrt()).to(x.dtype)
+    values, vectors = torch.linalg.eigh((x.T @ x).double().cpu() / count)  # CUDA's can be wrong
+    whiten = (vectors * (values.clamp_min(0) / 50 + l2 / count).rsqrt()).to(x)
     x, penalty = linear(x, whiten.T), l2 / count * whiten.square().sum(0)[:, None]
     v = x.new_zeros(x.shape[1], layer.out_features)
 
