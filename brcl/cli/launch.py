@@ -1,5 +1,6 @@
 """Starting a command under Hydra, and turning what the user can mend into one message."""
 
+import io
 import logging
 import os
 import re
@@ -21,6 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from brcl._core.errors import BRCLError
 from brcl.cli.arguments import as_typed
+from brcl.cli.cores import watching_cores
 from brcl.cli.help import config_folder, keys_of, suggestion
 from brcl.cli.memory import keep_freed_memory
 from brcl.cli.own_parts import with_own_parts
@@ -107,6 +109,8 @@ def _known_keys(command: str) -> Iterator[None]:
 @contextmanager
 def _terminal_output() -> Iterator[None]:
     """Print what the first process logs, and each distinct warning once, as one line."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
+        sys.stdout.reconfigure(errors="replace")  # GBK, for one, lacks the dagger of a table
     ranks = ("LOCAL_RANK", "RANK", "SLURM_PROCID")
     first = all(os.environ.get(name, "0") == "0" for name in ranks)
     logger, handler = logging.getLogger("brcl"), logging.StreamHandler(sys.stdout)
@@ -147,7 +151,7 @@ def launch(command: str, module: ModuleType) -> None:
         jobs.append(command)
         values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         # Hydra would put a line of its own above the message. In a sweep, that names the job.
-        with nullcontext() if in_a_sweep() else errors():
+        with nullcontext() if in_a_sweep() else errors(), watching_cores():
             return module.execute(values)
 
     with _terminal_output(), errors(), _known_keys(command):

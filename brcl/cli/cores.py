@@ -1,0 +1,50 @@
+"""Noticing that a command shares its cores, where threads spend their time waiting for others."""
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import psutil
+import torch
+
+_INTERVAL_S = 3.0
+
+
+def _others_busy_s() -> tuple[float, int]:
+    """The CPU seconds that other programs have used on this one's cores, and their count."""
+    times, process = psutil.cpu_times(percpu=True), psutil.Process()
+    if hasattr(process, "cpu_affinity"):  # macOS has none
+        times = [times[core] for core in process.cpu_affinity() if core < len(times)]
+    busy = sum(core.user + core.system + getattr(core, "nice", 0) for core in times)
+    for own in (process, *process.children(recursive=True)):  # further devices, or a compiler
+        with suppress(psutil.Error):
+            busy -= sum(own.cpu_times()[:4])  # user and system, with those of ended children
+    return busy, len(times)
+
+
+def _watch(threads: int, done: threading.Event) -> None:
+    before, _ = _others_busy_s()
+    while not done.wait(_INTERVAL_S) and not torch.cuda.is_initialized():
+        now, cores = _others_busy_s()
+        taken, before = (now - before) / _INTERVAL_S, now
+        if taken > 0.5 + max(0, cores - threads):
+            warnings.warn(
+                f"Other programs keep {taken:.1f} of the {cores} cores busy, so the {threads} "
+                "threads of this one wait for each other. Start runs that share a machine with "
+                f"OMP_NUM_THREADS={max(1, round(cores - taken))}, which is faster.",
+                stacklevel=1,
+            )
+            return
+
+
+@contextmanager
+def watching_cores() -> Iterator[None]:
+    """Within this, warn once if torch's threads and other programs need more cores than exist."""
+    done, threads = threading.Event(), torch.get_num_threads()
+    if threads > 1:
+        threading.Thread(target=_watch, args=(threads, done), daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
