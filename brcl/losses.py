@@ -22,6 +22,7 @@ from brcl.descriptors import LAMBDA_G, GainStats, beam_response_distance
 __all__ = [
     "BRCLLoss",
     "charting_loss",
+    "gain_share",
     "instance_loss",
     "nt_xent_loss",
     "reconstruction_loss",
@@ -31,6 +32,8 @@ __all__ = [
 ]
 
 ALPHA, K, TAU_P, TAU_Z = 0.9, 16, 0.05, 0.2
+GAIN_WARMUP = 0.25
+_GAIN_STARTS = 0.4  # the share of the warm-up in which the gain does not count at all
 
 
 def _check_temperature(name: str, value: float) -> None:
@@ -223,6 +226,26 @@ def scale_free_charting_loss(u: Tensor, distance: Tensor) -> Tensor:
     u, distance = _upcast(u), _upcast(distance)
     spread = (2 * u.var(0, correction=0).sum()).clamp_min(1e-12).sqrt()
     return charting_loss(u / spread, distance / distance.square().mean().sqrt().clamp_min(1e-12))
+
+
+def gain_share(progress: float, gain_warmup: float = GAIN_WARMUP) -> float:
+    """How much the gain counts at some point of training, from 0 to 1. This is not the paper's.
+
+    The gain is handed to the network and makes up much of D_BR, so it is learnt first, and in some
+    runs nothing else is. The share is therefore 0 for the first 40% of the warm-up, and then rises
+    in a straight line to 1. Multiply both ``lambda_g`` and the network's gain input by it.
+
+    Args:
+        progress: the share of the steps that are done, from 0 to 1.
+        gain_warmup: the share of the steps after which the gain counts fully. 0 is no warm-up.
+    """
+    if isinstance(gain_warmup, bool) or not 0 <= gain_warmup <= 1:
+        raise BRCLError(
+            f"gain_warmup is a share of the steps, from 0 to 1; got {gain_warmup}. 0 turns it off."
+        )
+    if progress >= gain_warmup:
+        return 1.0
+    return max(0.0, progress / gain_warmup - _GAIN_STARTS) / (1 - _GAIN_STARTS)
 
 
 class BRCLLoss(nn.Module):

@@ -78,10 +78,16 @@ class Teacher(Method):
     """A method: BRCL's loss against a slowly moving teacher, with a queue of past samples."""
 
     def __init__(
-        self, encoder: Encoder, stats: GainStats, momentum: float = 0.99, queue: int = 256
+        self,
+        encoder: Encoder,
+        stats: GainStats,
+        momentum: float = 0.99,
+        queue: int = 256,
+        gain_warmup: float = 0.25,
     ) -> None:
         super().__init__(encoder, stats)
         self.momentum, self.queue = momentum, queue
+        self.gain_warmup = gain_warmup  # the training loop applies it
         self.teacher = copy.deepcopy(encoder).requires_grad_(False)
         self.loss = BRCLLoss(stats)
         self.past: list[tuple[Tensor, Tensor]] = []  # the teacher's outputs, with their CSI

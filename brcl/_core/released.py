@@ -28,8 +28,8 @@ def backbone_named(config: Any) -> Any:
 
 
 def with_backbone(config: T, part: Any) -> T:
-    """The ``ModelConfig`` of an encoder. A built-in backbone stays in the keys of version 1."""
-    by_name = "." not in part.name and not part.settings
+    """The ``ModelConfig`` of an encoder. A backbone of version 1 stays in that one's keys."""
+    by_name = part.name in ("cnn", "transformer", _ANY_ARRAY) and not part.settings
     changes = {"backbone": None if by_name else part, "any_array": part.name == _ANY_ARRAY}
     return replace(config, **changes)  # type: ignore[type-var]
 

@@ -39,7 +39,8 @@ class Options:
             settings are keys such as ``method.alpha``.
         data: the CSI to train on, and how it is split.
         augment: how the two disturbed copies of a sample are drawn.
-        model: the network. ``model=any_array`` is the one that reads CSI of every shape.
+        model: the network. ``model=spectrum`` trains in seconds, with its own steps, batch and
+            learning rate. ``model=any_array`` reads CSI of every shape.
         distance: what makes two samples neighbours: ``beam_response``, which is the paper's,
             ``shape``, ``chart``, or your own, such as ``mine.Chordal``. Like ``observe``, it may
             bring settings that suit it, for the keys that you do not set.
@@ -125,7 +126,7 @@ def execute(config: dict[str, Any]) -> float | None:
         model=only_typed(config["model"], DEFAULTS["model"], "model"),
         distance=options.distance,
         observe=options.observe,
-        train=options.train,
+        train=only_typed(config["train"], DEFAULTS["train"], "train"),
         seed=options.seed,
         name=name,
         variant=variant,

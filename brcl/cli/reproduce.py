@@ -14,7 +14,7 @@ class Options:
 
     Attributes:
         experiment: what is run: ``smoke``, ``bundled``, ``study``, ``paper``, ``3gpp``,
-            ``contests`` or ``distances``.
+            ``contests``, ``distances`` or ``spectrum``.
         out: the folder for the runs, tables and figures. None is ``runs/NAME`` of the experiment.
         stage: do all the work, or only the pretraining, the scoring with the analyses, or the
             collecting of finished parts into tables and figures.

@@ -93,6 +93,8 @@ def _trained_with(run: Run, encoder: Encoder) -> Settings:
     config = {k: v for k, v in run.config.items() if k not in ("seed", "variant", "data")}
     method = dict(config.pop("method"))
     name, target = method.pop("name"), method.pop(TARGET)
+    if run.predates_warmup and "method.gain_warmup" in _defaults(name):
+        method.setdefault("gain_warmup", 0.0)
     config |= {key: config[key][:HASH_LENGTH] for key in ("init", "leave_out") if key in config}
     settings = (
         _defaults(name) | flat_tree({"method": method} | config) | {f"method.{TARGET}": target}

@@ -108,6 +108,8 @@ class Experiment:
             changes to ``data`` and ``evaluation``. They take the place of ``methods``.
         distance: that of each method which asks for one.
         observe: what every encoder and control reads of the CSI. None is all of it.
+        gain_warmup: that of each method which has one. 0 is the paper's loss from the first step,
+            and None is the method's default.
     """
 
     name: str = "custom"
@@ -130,6 +132,7 @@ class Experiment:
     contests: dict[_Name, Contest] = field(default_factory=dict)
     distance: PartSpec = "beam_response"
     observe: PartSpec = None
+    gain_warmup: Annotated[float, Field(ge=0, le=1)] | None = None
 
     @property
     def named_methods(self) -> dict[str, PartSpec]:

@@ -8,6 +8,7 @@ from brcl.methods import METHODS
 from brcl.parts.part import split_name
 from brcl.runs.folder import run_name
 from brcl.training.layers import layered, suited_settings, with_typed
+from brcl.training.recipe import with_warmup
 
 ABLATED_METHOD = "ae_brcl"  # the one method that has all three weights
 ABLATED = ("alpha", "lambda_g", "beta_rec")
@@ -48,9 +49,12 @@ class PlannedRun:
 
         rate = its_own(experiment.learning_rates, experiment.train.learning_rate)
         augment = with_typed(experiment.augment, changes.augment)
+        settings = its_own(experiment.method_settings, {}) | changes.settings
+        if experiment.gain_warmup is not None:
+            settings = with_warmup(changes.method, settings, experiment.gain_warmup)
         return {
             "method": changes.method,
-            "settings": its_own(experiment.method_settings, {}) | changes.settings,
+            "settings": settings,
             "name": self.method,
             "data": replace(data, cache="none") if augment.orientation else data,
             "augment": augment,

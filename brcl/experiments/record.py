@@ -55,7 +55,10 @@ def read_manifest(out: Path) -> dict:
     """``experiment.json``: the settings, the hardware and the versions."""
     if not (out / MANIFEST).is_file():
         raise BRCLError(f"{out} has no {MANIFEST}. Name the out folder of a reproduce command.")
-    return read_versioned_json(out / MANIFEST, FORMAT_VERSION)
+    manifest = read_versioned_json(out / MANIFEST, FORMAT_VERSION)
+    if "typed" not in manifest:  # version 0.2 began it, and had no warm-up
+        manifest["experiment"].setdefault("gain_warmup", 0.0)
+    return manifest
 
 
 def _group_as_begun(key: str, experiment: Experiment, manifest: dict[str, Any]) -> Any:
@@ -81,6 +84,8 @@ def as_begun(out: Path, experiment: Experiment) -> Experiment:
     manifest, train = read_manifest(out), experiment.train
     if train.precision == "auto":
         train = replace(train, precision=manifest["experiment"]["train"]["precision"])
+    if experiment.gain_warmup is None and "typed" not in manifest:
+        experiment = replace(experiment, gain_warmup=manifest["experiment"]["gain_warmup"])
     groups = {key: _group_as_begun(key, experiment, manifest) for key in _LAYERED}
     return replace(experiment, train=train, **groups)
 

@@ -6,10 +6,10 @@ from torch import Tensor
 
 from brcl._core.errors import BRCLError
 from brcl.descriptors import GainStats
-from brcl.methods.ae import autoencoder_loss
+from brcl.methods.ae import autoencoder_loss, decoder_for
 from brcl.methods.base import Batch
 from brcl.methods.brcl import BRCL
-from brcl.models import CsiNetDecoder, Encoder
+from brcl.models import Encoder
 
 
 class AEBRCL(BRCL):
@@ -23,7 +23,7 @@ class AEBRCL(BRCL):
         super().__init__(encoder, stats, **brcl)
         if not beta_rec >= 0:
             raise BRCLError(f"beta_rec must be 0 or more; got {beta_rec}.")
-        self.decoder, self.beta_rec = CsiNetDecoder(encoder.shape, encoder.dim), beta_rec
+        self.decoder, self.beta_rec = decoder_for(encoder), beta_rec
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         terms = super().forward(batch)

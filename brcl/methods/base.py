@@ -32,7 +32,12 @@ class Batch:
         distance: the run's. None is D_BR.
         observe: the run's observation. None is the whole CSI.
         used: gets the keys of the parts that the method uses, such as ``distance``.
+
+    Attributes:
+        gain_share: how much of ``lambda_g`` counts at this step; less than 1 during a warm-up.
     """
+
+    gain_share = 1.0
 
     # Not a dataclass: Fabric would copy it, and cast its fields to the training precision.
     def __init__(
@@ -88,7 +93,8 @@ class Batch:
             ``(N, M)``, with rows in the order of :func:`brcl.distributed.gather_batch`.
         """
         self._used.add("distance")
-        csi, lambda_g = gather_batch(self.csi), lambda_g if self.sees_gain else 0.0
+        csi = gather_batch(self.csi)
+        lambda_g = self.gain_share * lambda_g if self.sees_gain else 0.0
         other = csi if other is None else other
         return self._distance(csi, other, stats=stats, lambda_g=lambda_g, cached=self.cached)
 
@@ -101,10 +107,15 @@ class Method(nn.Module):
     Args:
         encoder: the network to train. It is what the run saves.
         stats: the gain statistics of the training samples.
+
+    Attributes:
+        gain_warmup: the share of the steps over which the training loop lets the gain in, both
+            into the encoder and into ``batch.distance``: see :func:`brcl.losses.gain_share`.
     """
 
     architecture: ClassVar[PartSpec] = "cnn"  # its backbone, unless model.backbone names one
     reconstructs: ClassVar[bool] = False  # which ties it to one shape
+    gain_warmup: float = 0.0
 
     def __init__(self, encoder: Encoder, stats: GainStats) -> None:
         super().__init__()

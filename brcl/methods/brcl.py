@@ -5,7 +5,16 @@ from torch import Tensor, nn
 from brcl._core.errors import BRCLError
 from brcl.descriptors import LAMBDA_G, GainStats
 from brcl.distributed import gather_batch
-from brcl.losses import ALPHA, TAU_P, TAU_Z, BRCLLoss, K, scale_free_charting_loss
+from brcl.losses import (
+    ALPHA,
+    GAIN_WARMUP,
+    TAU_P,
+    TAU_Z,
+    BRCLLoss,
+    K,
+    gain_share,
+    scale_free_charting_loss,
+)
 from brcl.methods.base import Batch, Method
 from brcl.models import Encoder, projection_head
 
@@ -14,10 +23,14 @@ class BRCL(Method):
     """``L_BRCL = (1 - alpha) L_inst + alpha L_rel`` (the paper's section III-D).
 
     The settings are those of :class:`brcl.losses.BRCLLoss`. A network whose output is ordered by
-    angle gets no projection head, which would mix the angles that it keeps apart.
+    angle gets no projection head, which would mix the angles that it keeps apart, unless it has
+    the attribute ``needs_projection``.
 
     ``beta_chart`` is not the paper's. It adds that many times a charting loss, which asks the
     representations to keep all distances of the batch, and not only who is whose neighbour.
+
+    Nor is ``gain_warmup``, the share of the steps after which the gain counts fully: see
+    :func:`brcl.losses.gain_share`. At 0, the loss is the paper's from the first step.
     """
 
     def __init__(
@@ -30,13 +43,16 @@ class BRCL(Method):
         tau_p: float = TAU_P,
         tau_z: float = TAU_Z,
         beta_chart: float = 0.0,
+        gain_warmup: float = GAIN_WARMUP,
     ) -> None:
         super().__init__(encoder, stats)
-        self.head = nn.Identity() if encoder.num_angles else projection_head(encoder.dim)
+        projected = getattr(encoder.backbone, "needs_projection", not encoder.num_angles)
+        self.head = projection_head(encoder.dim) if projected else nn.Identity()
         self.loss = BRCLLoss(stats, alpha, lambda_g, k, tau_p, tau_z)
         if not beta_chart >= 0:
             raise BRCLError(f"beta_chart must be 0 or more; got {beta_chart}.")
-        self.beta_chart = beta_chart
+        gain_share(0.0, gain_warmup)  # a wrong value is refused before the run starts
+        self.beta_chart, self.gain_warmup = beta_chart, gain_warmup
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         u = self.encoder(batch.views(2))  # (2 n, dim)

@@ -52,6 +52,7 @@ class Distance:
 
     Attributes:
         state: what it has learnt, for the checkpoint.
+        weighs_gain: whether it requires ``lambda_g``, as D_BR does. Only then is there a warm-up.
     """
 
     def __init__(self, spec: PartSpec = "beam_response", seed: int = 0) -> None:
@@ -62,6 +63,7 @@ class Distance:
         if not callable(self.function):
             raise BRCLError(f"distance={part.name} must be callable with (csi, other).")
         self.state = State(self.function)
+        self.weighs_gain = bool(required_of(self.function, {"lambda_g": None}))
 
     def fit(self, data: CSIData, saved: dict[str, Any] | None, device: torch.device) -> None:
         """Let it learn from the training samples, unless a checkpoint has ``saved`` the result."""

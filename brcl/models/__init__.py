@@ -2,5 +2,6 @@
 
 from brcl.models.encoder import Encoder, ModelConfig
 from brcl.models.pretraining_heads import CsiNetDecoder, projection_head
+from brcl.models.transform import FrontEnd
 
-__all__ = ["CsiNetDecoder", "Encoder", "ModelConfig", "projection_head"]
+__all__ = ["CsiNetDecoder", "Encoder", "FrontEnd", "ModelConfig", "projection_head"]

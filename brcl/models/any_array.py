@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor, nn
 
-from brcl._core.csi import Shape, as_real, check_csi, split_parts
+from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError
-from brcl._core.panel import Panel
 from brcl._core.precision import full_precision
 from brcl.data import CSIData
-from brcl.descriptors import GainStats
+from brcl.models.by_angle import CircularConvolution, in_pieces
 from brcl.models.fourier import dft, power_of
+from brcl.models.transform import FrontEnd, at_unit_power
 
 MIN_TX, MAX_TX = 4, 128
 CONTRACT = f"a half-wavelength linear array of {MIN_TX} to {MAX_TX} tx antennas"
@@ -20,7 +20,6 @@ NUM_ANGLES = 128
 _SPECTRA, _SUMMARY = 6, 10
 _EARLY = 4  # half-bins of delay from 0 on, in which the paths of a synchronised link mostly lie
 _SHARPEST = 12.0
-_CPU_CELLS, _DEVICE_CELLS = 2**20, 2**26
 
 
 def _refined(spectra: Tensor) -> Tensor:
@@ -39,9 +38,8 @@ def _spectra(parts: Tensor) -> Tensor:
     """
     _, num_subcarriers, num_rx, num_tx, _ = parts.shape
     angles = NUM_ANGLES // 2 if 4 * num_tx <= NUM_ANGLES else NUM_ANGLES
-    x, factor, _ = split_parts(parts, 1)
-    scale = math.sqrt(num_subcarriers * num_rx * num_tx) * factor[:, None, None, None, None]
-    x = dft((x * scale).float(), 1, 2 * num_subcarriers if num_subcarriers > 1 else 1, inverse=True)
+    x, _ = at_unit_power(parts)
+    x = dft(x.float(), 1, 2 * num_subcarriers if num_subcarriers > 1 else 1, inverse=True)
     cells = power_of(dft(dft(x, 2), 3, angles))  # (N, delay, rx beam, angle)
     early = power_of(dft(dft(x[:, :_EARLY], 2, 2 * num_rx if num_rx > 1 else 1), 3, angles))
     bins = cells.mean(2)
@@ -56,7 +54,7 @@ def _spectra(parts: Tensor) -> Tensor:
     return torch.stack(spectra, 1)
 
 
-class AngularSpectra(nn.Module):
+class AngularSpectra(FrontEnd):
     """From CSI of any shape to power by angle, with no parameters and no trace of unit or phase.
 
     Power is taken in each cell of delay, rx beam and tx angle, and reduced over the first two in
@@ -64,12 +62,6 @@ class AngularSpectra(nn.Module):
     """
 
     any_shape = True
-
-    def __init__(self, shape: Shape, beam_domain: bool, panel: Panel) -> None:
-        super().__init__()
-
-    def fit(self, stats: GainStats) -> None:
-        """It does not see the gain, so it takes nothing from the data."""
 
     def check_source(self, data: CSIData) -> None:
         """Refuse data whose array is outside the contract."""
@@ -90,20 +82,13 @@ class AngularSpectra(nn.Module):
                 "axis the layout calls tx, or pretrain an encoder for this shape."
             )
 
-    def forward(self, csi: Tensor) -> tuple[Tensor, Tensor]:
-        """The spectra ``(N, 12, angles)``, and a summary ``(N, 10)`` of peaks and the shape."""
-        check_csi(csi)
-        return self.from_parts(as_real(csi))
-
     def from_parts(self, parts: Tensor) -> tuple[Tensor, Tensor]:
-        """:meth:`forward` from real and imaginary parts, ``(N, subcarriers, rx, tx, 2)``."""
+        """The spectra ``(N, 12, angles)``, and a summary ``(N, 10)`` of peaks and the shape."""
         shape = Shape(*parts.shape[1:4])
         self.check_shape(shape)
         with full_precision(parts.device):
-            most = _CPU_CELLS if parts.is_cpu else _DEVICE_CELLS
-            size = max(1, most // (2 * shape.num_subcarriers * shape.num_rx * NUM_ANGLES))
-            chunks = [parts] if torch.compiler.is_compiling() else parts.split(size)
-            spectra = torch.cat([_spectra(some) for some in chunks])
+            cells = 2 * shape.num_subcarriers * shape.num_rx * NUM_ANGLES
+            spectra = torch.cat([_spectra(some) for some in in_pieces(parts, cells)])
             if spectra.shape[2] < NUM_ANGLES:
                 spectra = _refined(spectra)
             peak = spectra.amax(2, keepdim=True).clamp_min(1e-3)
@@ -119,18 +104,6 @@ class AngularSpectra(nn.Module):
                 ones * (math.log(shape.num_subcarriers * shape.num_rx / 16) / 3),
             ]
             return torch.cat([height, sharp], 1), torch.cat(summary, 1)
-
-
-class _Circular(nn.Module):
-    """A convolution of ``(N, angles, width)`` around the circle, with three taps."""
-
-    def __init__(self, width: int, dilation: int) -> None:
-        super().__init__()
-        self.taps, self.dilation = nn.Conv2d(width, width, (1, 3), dilation=(1, dilation)), dilation
-
-    def forward(self, x: Tensor) -> Tensor:
-        ring = torch.cat([x[:, -self.dilation :], x, x[:, : self.dilation]], 1)
-        return self.taps(ring[:, None].permute(0, 3, 1, 2))[:, :, 0].transpose(1, 2)
 
 
 class AngleNetwork(nn.Module):
@@ -152,7 +125,7 @@ class AngleNetwork(nn.Module):
         self.blocks = nn.ModuleList(
             nn.Sequential(
                 nn.ReLU(),
-                _Circular(width, dilation),
+                CircularConvolution(width, dilation),
                 nn.ReLU(inplace=True),
                 nn.Linear(width, width),
             )
@@ -165,7 +138,8 @@ class AngleNetwork(nn.Module):
         trust = self.trust(summary.to(dtype))[:, None]
         gate, shift = trust[..., : 2 * _SPECTRA], trust[..., 2 * _SPECTRA :]
         x = self.stem(spectra.to(dtype).transpose(1, 2) * (2 * gate.sigmoid())) + shift
+        x = x[:, None]  # a grid of one row
         for block in self.blocks:
             x = x + block(x)
-        u = self.output(x)
+        u = self.output(x[:, 0])
         return (u - u.mean(1, keepdim=True)).flatten(1)

@@ -12,7 +12,6 @@ from brcl._core.errors import BRCLError
 from brcl._core.threads import side_by_side
 from brcl.data.base import CSIData, Device, batch_size_for
 from brcl.models.encoder import Encoder, frozen
-from brcl.models.transform import InputTransform
 
 _CPU_TOKENS = 4096
 
@@ -20,7 +19,7 @@ _CPU_TOKENS = 4096
 def check_fit(encoder: Encoder, data: CSIData) -> None:
     """Refuse data of another shape than the encoder's, and warn of data in another unit."""
     encoder.check_source(data)
-    if not isinstance(encoder.transform, InputTransform):
+    if not encoder.sees_gain:
         return
     rows = np.linspace(0, len(data) - 1, min(64, batch_size_for(data.shape))).astype(np.int64)
     gain = encoder.transform(data.fetch(rows, encoder.transform.gain_mean.device))[1]

@@ -21,25 +21,32 @@ from brcl._core.precision import full_precision
 from brcl._core.seeding import seeded, stream
 from brcl._core.settings import Count, settings, to_dict
 from brcl._core.tensor_files import read_tensors, write_tensors
-from brcl.data import CSIData
+from brcl.data import CSIData, open_csi
 from brcl.data.channel.selection import Selection
 from brcl.data.observations.observation import Observation
 from brcl.descriptors import GainStats
-from brcl.models.any_array import AngleNetwork, AngularSpectra
+from brcl.models.any_array import AngleNetwork
 from brcl.models.cnn import CNN
-from brcl.models.transform import InputTransform
+from brcl.models.spectrum import SpectrumNetwork
+from brcl.models.transform import FrontEnd, InputTransform
 from brcl.models.transformer import PatchTransformer
 from brcl.parts import Part, PartSpec, Slot, Trust, require_trust
 from brcl.parts.hashing import sketch, sketches_agree
 from brcl.parts.importing import packages_in
 
 BACKBONES = Slot(
-    "model.backbone", {"cnn": CNN, "transformer": PatchTransformer, "any_array": AngleNetwork}
+    "model.backbone",
+    {
+        "cnn": CNN,
+        "transformer": PatchTransformer,
+        "any_array": AngleNetwork,
+        "spectrum": SpectrumNetwork,
+    },
 )
 
-# Version 2 adds a backbone of one's own, an observation and a dual-polarised panel. A file with
-# none of them stays version 1.
-FORMAT_VERSION = 2
+# Version 2 adds a backbone of one's own, an observation and a dual-polarised panel, and version 3
+# the backbone spectrum. A file has the lowest version that can hold it.
+FORMAT_VERSION = 3
 _OBSERVATION, _RESPONSE = "observation", "brcl_response"
 _GAIN_SAMPLES = 2048
 
@@ -53,9 +60,10 @@ class ModelConfig:
             ``antenna`` does not.
         dim: length of the representation.
         any_array: the same as ``backbone=any_array``.
-        backbone: the network: ``cnn``, ``transformer``, ``any_array``, or your own, such as
-            ``mine.MLP``. None is the method's usual one. ``any_array`` reads every shape, has no
-            ``domain``, and does not see the gain.
+        backbone: the network: ``cnn``, ``transformer``, ``spectrum``, ``any_array``, or your own,
+            such as ``mine.MLP``. None is the method's usual one. ``spectrum`` reads power by delay
+            and angle. ``any_array`` reads every shape, has no ``domain``, and does not see the
+            gain.
     """
 
     domain: Literal["beam", "antenna"] = "beam"
@@ -71,8 +79,15 @@ def backbone_of(config: ModelConfig, usual: PartSpec = "cnn") -> Part:
 
 
 def transform_of(backbone: Part) -> Any:
-    """The class that prepares a backbone's input. One that needs no image names its own."""
-    return getattr(backbone.target, "input_transform", InputTransform)
+    """The class of a backbone's front end. One that needs no image names its own."""
+    front_end = getattr(backbone.target, "input_transform", InputTransform)
+    needs = ("any_shape", "fit", "check_source")
+    if not isinstance(front_end, type) or not all(hasattr(front_end, name) for name in needs):
+        raise BRCLError(
+            f"The input_transform of {backbone.name} must be a subclass of brcl.models.FrontEnd: "
+            "the class, and no object of it. Put what it computes into a method features(csi)."
+        )
+    return front_end
 
 
 @contextmanager
@@ -92,7 +107,8 @@ class Encoder(nn.Module):
     """``u = f(H)``: maps CSI ``(N, subcarriers, rx, tx)`` to representations ``(N, dim)``.
 
     This is the encoder of the paper's section III-A. It takes complex CSI in the unit of its
-    training data, and normalises it itself.
+    training data, and normalises it itself. For a training loop of your own, build it with
+    :meth:`for_data`, which also takes the scale of the gain from your samples.
 
     Args:
         shape: ``(subcarriers, rx, tx)`` of one input.
@@ -103,13 +119,13 @@ class Encoder(nn.Module):
         panel: the transmit array, such as ``data.panel``, which the beam domain follows.
 
     Attributes:
-        transform: CSI to what the network reads, such as a normalised image and a gain.
+        transform: the front end, from CSI to what the network reads, such as an image and a gain.
         backbone: those two to the representation.
         observation: None, or a function of ``(csi, generator)``. The encoder does not apply it,
             so that it also reads what a real receiver has measured.
     """
 
-    transform: InputTransform | AngularSpectra
+    transform: FrontEnd
     backbone: nn.Module
     observation: Observation | None = None
 
@@ -132,7 +148,7 @@ class Encoder(nn.Module):
         if panel.num_tx != self.shape.num_tx:
             raise BRCLError(f"An encoder for {self.shape} cannot have {panel}. Correct either.")
         self.transform = transform_of(part)(self.shape, config.domain == "beam", panel)
-        self.backbone = part.call(self.shape, self.dim)
+        self.backbone = part.call(self.shape, self.dim, panel=panel)
         if not isinstance(self.backbone, nn.Module):
             raise BRCLError(
                 f"model.backbone={part.name} must give a torch.nn.Module when it is called with "
@@ -142,6 +158,18 @@ class Encoder(nn.Module):
             with torch.no_grad():  # a lazy layer takes its size from its first input
                 self.eval()(torch.ones(2, *self.shape, dtype=torch.complex64))
             self.train()
+
+    @staticmethod
+    def for_data(data: CSIData | Tensor, config: ModelConfig | None = None) -> "Encoder":
+        """An untrained encoder with the shape, the panel and the scale of the gain of ``data``.
+
+        Args:
+            data: the training samples, from :func:`brcl.data.open_csi` or as a complex tensor
+                ``(samples, subcarriers, rx, tx)``, in any unit.
+            config: the backbone, the input domain and ``dim``. By default the paper's CNN.
+        """
+        samples = data if isinstance(data, CSIData) else open_csi(data)
+        return new_encoder(samples, config or ModelConfig(), "cnn", GainStats.fit(samples))
 
     @property
     def panel(self) -> Panel:
@@ -154,8 +182,23 @@ class Encoder(nn.Module):
         return self.transform.any_shape
 
     @property
+    def sees_gain(self) -> bool:
+        """Whether its front end hands the standardised gain to the network."""
+        return isinstance(self.transform, FrontEnd) and not self.any_shape
+
+    @property
+    def angle_grid(self) -> tuple[int, int, int] | None:
+        """If the output is ordered by angle, the ``(rows, columns, channels)`` that it fills.
+
+        Cell ``(r, c)`` lies where a 2-D DFT of the panel, of that size, has its bin ``(r, c)``.
+        """
+        if self.num_angles:
+            return 1, self.num_angles, self.dim // self.num_angles
+        return getattr(self.backbone, "angle_grid", None)
+
+    @property
     def num_angles(self) -> int | None:
-        """If set, the output is ordered by angle, and unflattens to ``(N, num_angles, -1)``."""
+        """If set, the output follows the angles of a line, as ``(N, num_angles, channels)``."""
         return getattr(self.backbone, "num_angles", None)
 
     def forward(self, csi: Tensor) -> Tensor:
@@ -206,8 +249,10 @@ class Encoder(nn.Module):
     @property
     def format_version(self) -> int:
         """The lowest version of the file format that can hold it."""
+        if self.architecture == "spectrum":
+            return FORMAT_VERSION
         has_parts = self.observation or "backbone" in self.description()["config"]
-        return FORMAT_VERSION if has_parts or self.panel.polarisations > 1 else 1
+        return 2 if has_parts or self.panel.polarisations > 1 else 1
 
     def save(self, path: Path, half: bool = False, metadata: dict[str, str] | None = None) -> None:
         """Write a safetensors file with a checksum. ``half`` stores matrices as float16."""
@@ -242,7 +287,7 @@ class Encoder(nn.Module):
                     f"{path} is a predictor, not an encoder. Open it with load_predictor."
                 )
             description = json.loads(metadata["brcl"])
-            if (version := description.pop("format_version")) != 1:
+            if (version := description.pop("format_version")) not in (1, 2):
                 check_version(version, FORMAT_VERSION, path)
             encoder = cls.described(description, trust, path)
             if encoder.observation:

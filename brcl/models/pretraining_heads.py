@@ -1,5 +1,7 @@
 """Networks that serve pretraining only and are discarded afterwards."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -25,15 +27,18 @@ def projection_head(inputs: int, outputs: int = PROJECTION_DIM) -> nn.Sequential
 
 
 class CsiNetDecoder(nn.Module):
-    """A linear layer and two residual refinement blocks, from ``(N, dim)`` back to the image."""
+    """A linear layer and two residual refinement blocks, from ``(N, dim)`` back to an image.
+
+    ``image`` is its ``(channels, height, width)``. By default it is the CNN's input for ``shape``.
+    """
 
     per_sample = ("forward",)  # see training/networks.py
 
-    def __init__(self, shape: Shape, dim: int) -> None:
+    def __init__(self, shape: Shape, dim: int, image: Sequence[int] | None = None) -> None:
         super().__init__()
-        channels = 2 * shape.num_rx
-        self.pixels = (shape.num_subcarriers, shape.num_tx, channels)
-        self.linear = Linear(dim, shape.num_subcarriers * shape.num_tx * channels)
+        channels, height, width = image or (2 * shape.num_rx, shape.num_subcarriers, shape.num_tx)
+        self.pixels = (height, width, channels)
+        self.linear = Linear(dim, height * width * channels)
         self.blocks = nn.ModuleList(
             nn.Sequential(
                 nn.Conv2d(channels, 8, 3, padding=1),

@@ -30,7 +30,6 @@ from brcl.models import Encoder, ModelConfig
 from brcl.models.embedding import check_fit
 from brcl.models.encoder import new_encoder
 from brcl.models.features import FORMULAS, Formula
-from brcl.models.transform import InputTransform
 from brcl.parts import Trust
 from brcl.predictors.predictor import Predictor, holds_predictor, load_predictor
 from brcl.runs.checkpoint import CHECKPOINT
@@ -115,6 +114,7 @@ def pretrain_on(
     parent = out or config.store_root
     pretrain_into = partial(
         pretrain,
+        settings={"gain_warmup": 0.0},  # labels such as places follow the gain
         data=config,
         model=model,
         train=train,
@@ -195,7 +195,7 @@ def given_encoder(
         raise BRCLError(f"{name} was fitted with features=formulas, so it holds no encoder.")
     if isinstance(module, Encoder):
         _drop_observation(module, labelled, name)
-        if not gain and isinstance(module.transform, InputTransform):
+        if not gain and module.sees_gain:
             module.transform.gain_scale.zero_()  # every sample then has the mean gain
         check_fit(module, labelled)
     caveat = (

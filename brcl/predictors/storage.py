@@ -30,9 +30,9 @@ from brcl.predictors.learning.head import KernelHead
 from brcl.predictors.learning.stack import Member, Stack
 from brcl.predictors.origin import Origin
 
-# Version 3 adds encoders that earlier releases cannot build, and origins that they cannot read. A
-# file with neither stays version 2.
-FORMAT_VERSION = 3
+# Version 3 adds encoders that earlier releases cannot build, and origins that they cannot read.
+# Version 4 adds the backbone spectrum. A file with none of these stays version 2.
+FORMAT_VERSION = 4
 PREDICTOR_FILE = "predictor.safetensors"
 _METADATA = "brcl_predictor"
 _SETS, _STORED_SETS = ".sets.", ".views."  # the format calls feature sets "views"
@@ -62,9 +62,9 @@ def _packed(value: Tensor) -> Tensor:
 def version_for(predictor: nn.Module, origin: Origin) -> int:
     """The lowest version that can hold ``predictor``."""
     encoders = [module for module in predictor.modules() if isinstance(module, Encoder)]
-    later_encoder = any(encoder.format_version > 1 for encoder in encoders)
+    newest_encoder = max((encoder.format_version for encoder in encoders), default=1)
     later_origin = origin.panel.polarisations > 1 or origin.source_panel or origin.draw
-    return FORMAT_VERSION if later_encoder or later_origin else 2
+    return max(newest_encoder + 1, 3 if later_origin else 2)
 
 
 def write_file(path: Path, version: int, description: Description, tensors: Tensors) -> None:
@@ -101,7 +101,7 @@ def read_file(path: Path) -> tuple[Description, Tensors]:
         tensors[name.replace(_STORED_SETS, _SETS)] = value
     if description["format_version"] == 1:
         return _from_version_1(description, tensors)
-    if description["format_version"] != 2:
+    if description["format_version"] not in (2, 3):
         check_version(description["format_version"], FORMAT_VERSION, path)
     return description, tensors
 

@@ -113,6 +113,16 @@ class Run:
         return self.manifest["config"]
 
     @property
+    def predates_warmup(self) -> bool:
+        """Whether brcl 0.2 or earlier began it, which had no ``method.gain_warmup``."""
+        return self.manifest.get("predates_warmup", "code" not in self.manifest)
+
+    @property
+    def verdict(self) -> dict[str, Any] | None:
+        """What it has learnt, with any warnings. None until it has finished, or if it is older."""
+        return self.manifest.get("verdict")
+
+    @property
     def recorded_data(self) -> DataConfig:
         """The data as the run recorded it."""
         return DataConfig(**self.config["data"])

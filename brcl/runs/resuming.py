@@ -154,6 +154,8 @@ def check_folder(folder: Path, manifest: dict[str, Any], groups: dict[str, Any])
     records_code = "distance" in old
     if not records_code:
         old = released.upgraded_run(old, new)
+    if open_run(folder).predates_warmup and "gain_warmup" in new["method"]:
+        old = old | {"method": {"gain_warmup": 0.0} | old["method"]}
     finished = (folder / ENCODER).is_file()
     # A run that overflowed may go on in another precision. An older run has not recorded that.
     free = FREE_KEYS if finished and records_code else FREE_KEYS | {"train.precision"}
@@ -236,9 +238,9 @@ def start_run(folder: Path, manifest: dict[str, Any]) -> None:
     write_json(folder / MANIFEST, manifest)
 
 
-def note_late_imports(folder: Path, manifest: dict[str, Any]) -> None:
-    """Add to ``run.json`` the user's modules that training has loaded since it began."""
+def finish_run(folder: Path, manifest: dict[str, Any], verdict: dict[str, Any]) -> None:
+    """Add to ``run.json`` the verdict, and the user's modules that training has loaded."""
     code = manifest["code"]
     modules = describe_code(manifest["config"], None)["modules"] | code["modules"]
-    if modules != code["modules"]:
-        write_json(folder / MANIFEST, manifest | {"code": code | {"modules": modules}})
+    added = {"code": code | {"modules": modules}, "verdict": verdict}
+    write_json(folder / MANIFEST, manifest | added)

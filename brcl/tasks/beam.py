@@ -12,7 +12,7 @@ from brcl._core.settings import Count, Positive, settings
 from brcl.beamforming import delay_bin_gains, dft_codebook, early_cell_gains, gain_ratios
 from brcl.data.base import CSIData, Device
 from brcl.data.channel.beams import all_gain_ratios
-from brcl.tasks.base import Examples, Labels, Score, Task
+from brcl.tasks.base import Examples, Labels, Predict, Score, Task
 from brcl.tasks.heads.angular import AngularFilter, require_line
 from brcl.tasks.heads.descent import train_head
 from brcl.tasks.heads.linear import fit_filter, fit_logistic
@@ -27,6 +27,7 @@ class BeamSelection(Task):
     """Name the best DFT beam of a sample (the paper's section V-D).
 
     The score ``gain_ratio`` is the gain of the chosen beam over that of the best, on average.
+    The rule ``fixed_beam`` guesses: it always names the beam that serves the training samples best.
 
     Attributes:
         l2: weight of the penalty against the summed cross-entropy; scikit-learn's ``1 / C``.
@@ -36,7 +37,7 @@ class BeamSelection(Task):
     """
 
     name: ClassVar[str] = "beam"
-    rules: ClassVar[tuple[str, ...]] = tuple(_RULES)
+    rules: ClassVar[tuple[str, ...]] = (*_RULES, "fixed_beam")
 
     l2: Positive = 1.0
     max_iterations: Count = 500
@@ -67,6 +68,12 @@ class BeamSelection(Task):
                 f"{share:.0%} of the samples of {data.name} have the same beam as their best, so "
                 "any encoder scores near 1. If the CSI was stored with an offset, such as 0.5 in "
                 "CsiNet's files, subtract it. Otherwise check which axis the layout calls tx.",
+                stacklevel=2,
+            )
+        elif (guess := ratios.mean(0).max()) > 0.75 and len(ratios) >= 100 and ratios.shape[1] > 1:
+            warnings.warn(
+                f"One fixed beam has a gain_ratio of {guess:.2f} on {data.name}, so only what a "
+                "score has beyond that is learnt. The control fixed_beam puts it in the table.",
                 stacklevel=2,
             )
         return Examples(data, torch.arange(len(data))[:, None], {"ratios": ratios})
@@ -103,6 +110,12 @@ class BeamSelection(Task):
 
     def loss(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
         return nn.functional.cross_entropy(head(u)[:, 0], labels["ratios"].argmax(1))
+
+    def tuned(self, rule: str, training: Examples, device: Device) -> Predict:
+        if rule != "fixed_beam":
+            return super().tuned(rule, training, device)
+        gains = training.labels["ratios"].mean(0)
+        return lambda examples: gains.expand(len(examples), 1, -1)
 
     def follow(self, rule: str, examples: Examples, device: Device) -> Tensor:
         data, gains = examples.inputs, _RULES[rule]

@@ -4,18 +4,17 @@ import tempfile
 import warnings
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from brcl._core.errors import BRCLError
-from brcl._core.seeding import seeded, stream
+from brcl._core.seeding import seeded
 from brcl.augment import Augment
 from brcl.data.channel.selection import Selection
 from brcl.methods import Method
 from brcl.methods.distances import Distance
 from brcl.models import Encoder
-from brcl.models.embedding import embed_rows, frozen, represent
+from brcl.models.embedding import frozen, represent
 from brcl.parts import Trust
 from brcl.parts.hashing import object_hash
 from brcl.training.batches import Batches
@@ -24,7 +23,6 @@ _ADVICE = (
     "Name your network as model.backbone, and a mask or a quantiser as observe. The method then "
     "trains the encoder that it is given."
 )
-_COLLAPSED_COSINE, _FEWEST_STEPS = 0.95, 50
 
 
 def _output(encoder: Encoder, csi: Tensor) -> Tensor:
@@ -98,25 +96,5 @@ def warn_of_turned_arrays(distance: Distance, augment: Augment, train: Selection
         warnings.warn(
             f"distance={distance.name} is fitted to the training samples, but augment.orientation "
             "turns their arrays into ones that it has not seen. Set augment.orientation=false.",
-            stacklevel=2,
-        )
-
-
-def warn_of_collapse(method: Method, train: Selection, steps: int, device: torch.device) -> None:
-    """Warn if all samples get nearly one representation. A very short run proves nothing.
-
-    A decoder holds samples apart and ignores a common offset, so its method is not judged by this.
-    """
-    if steps < _FEWEST_STEPS or method.reconstructs:
-        return
-    encoder = method.encoder
-    drawn = encoder.observed(train.by_shape()[0].drawn(128, stream("monitor")), "monitor")
-    u = embed_rows(encoder, drawn, np.arange(len(drawn)), device, checked=False)
-    cosine = nn.functional.normalize(u, dim=1).mean(0).square().sum().item()  # over all pairs
-    if cosine > _COLLAPSED_COSINE:
-        warnings.warn(
-            f"The encoder may have collapsed: the representations of different samples have a mean "
-            f"cosine of {cosine:.3f}. Check that the loss holds samples apart, and compare its "
-            "scores with those of the untrained network.",
             stacklevel=2,
         )

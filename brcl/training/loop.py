@@ -3,7 +3,8 @@
 import logging
 import math
 import time
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,9 @@ from brcl._core.precision import AUTOCAST_TYPES, describe_precision
 from brcl._core.schedule import rate_factor
 from brcl._core.seeding import seeded
 from brcl.data import Splits
+from brcl.losses import gain_share
 from brcl.methods import Method
+from brcl.models import FrontEnd
 from brcl.runs.checkpoint import save_checkpoint
 from brcl.training.batches import Batches
 from brcl.training.config import TrainConfig
@@ -38,6 +41,22 @@ def make_optimizer(module: nn.Module, config: TrainConfig) -> torch.optim.AdamW:
     ]
     fused = all(p.is_floating_point() and not p.is_meta for p in parameters)
     return torch.optim.AdamW(groups, config.learning_rate, fused=fused)
+
+
+@contextmanager
+def _gain_at(share: float, method: Method) -> Iterator[None]:
+    """Let each encoder of ``method``, such as a teacher, see only this share of the gain."""
+    if share == 1:
+        yield
+        return
+    front_ends = [module for module in method.modules() if isinstance(module, FrontEnd)]
+    for front_end in front_ends:
+        front_end.gain_share = share
+    try:
+        yield
+    finally:
+        for front_end in front_ends:
+            del front_end.gain_share
 
 
 class Trainer:
@@ -70,9 +89,12 @@ class Trainer:
         if self.guard:
             self.guard.before_step()
         self.optimizer.zero_grad()
-        with self.networks.in_use():
+        warmup = self.method.gain_warmup if self.batches.distance.weighs_gain else 0.0
+        share = gain_share(step / self.config.steps, warmup)
+        with self.networks.in_use(), _gain_at(share, self.method):
             with seeded(self.batches.seed, "layers", step, rank):  # for dropout in outside methods
                 batch = self.batches.at(step, self.fabric.device, rank)
+                batch.gain_share = share
                 terms = self._as_tensors(self.model(batch))
             self.fabric.backward(terms["loss"])
         self.optimizer.step()

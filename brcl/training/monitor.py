@@ -21,6 +21,7 @@ from brcl._core.settings import flatten
 from brcl.beamforming import neighbour_gain_ratio
 from brcl.data import Splits
 from brcl.data.channel.beams import all_gain_ratios
+from brcl.data.channel.selection import Selection
 from brcl.models import Encoder
 from brcl.models.embedding import embed_rows
 from brcl.parts import Part, Slot
@@ -38,22 +39,28 @@ def effective_rank(u: Tensor) -> float:
     return torch.special.entr(values / values.sum().clamp_min(1e-300)).sum().exp().item()
 
 
+def validation_samples(splits: Splits) -> Selection | None:
+    """The held-out samples that are watched, of the most common shape. None if there are none."""
+    held_out = max(splits.validation.by_shape(), key=len, default=splits.validation)
+    return held_out.drawn(_VALIDATION_SAMPLES, stream("monitor")) if len(held_out) > 1 else None
+
+
 def validate(encoder: Encoder, splits: Splits, device: torch.device) -> dict[str, float]:
     """``effective_rank``, and the gain ratio of the best beam of each sample's nearest neighbour.
 
     With no validation samples there is no gain ratio, and the rank is that of training samples.
     Of several shapes, the most common is taken.
     """
-    held_out = max(splits.validation.by_shape(), key=len, default=splits.validation)
-    data = held_out if len(held_out) > 1 else max(splits.train.by_shape(), key=len)
-    drawn = data.drawn(_VALIDATION_SAMPLES, stream("monitor"))
+    drawn = held_out = validation_samples(splits)
+    if drawn is None:
+        drawn = max(splits.train.by_shape(), key=len).drawn(_VALIDATION_SAMPLES, stream("monitor"))
     u = embed_rows(
         encoder, encoder.observed(drawn, "monitor"), np.arange(len(drawn)), device, False
     )
     if not u.isfinite().all():
         return {"effective_rank": float("nan")}
     scores = {"effective_rank": effective_rank(u)}
-    if data is held_out:
+    if held_out is not None:
         ratios = all_gain_ratios(drawn, 1, device)
         transfer = neighbour_gain_ratio(torch.cdist(u, u), ratios)
         scores["validation_gain_ratio"] = transfer.mean().item()

@@ -2,9 +2,10 @@
 
 import json
 import logging
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -27,13 +28,13 @@ from brcl.models import ModelConfig
 from brcl.parts import PartSpec, State, Trust
 from brcl.parts.importing import packages_in
 from brcl.runs.checkpoint import load_checkpoint
-from brcl.runs.folder import ENCODER, HISTORY, Run, open_run
+from brcl.runs.folder import ENCODER, HISTORY, MANIFEST, Run, open_run
 from brcl.runs.resuming import (
     check_code,
     check_folder,
     describe_code,
     describe_run,
-    note_late_imports,
+    finish_run,
     recorded_precision,
     recorded_replay,
     start_run,
@@ -44,8 +45,9 @@ from brcl.training.config import TrainConfig
 from brcl.training.launching import as_launched, launched, make_fabric
 from brcl.training.loop import Trainer
 from brcl.training.monitor import loggers_of
-from brcl.training.recipe import Recipe, build_batches, build_method, default_config
+from brcl.training.recipe import Recipe, build_batches, build_method, default_config, with_warmup
 from brcl.training.replay import cannot_replay_from, replay
+from brcl.training.verdict import Verdict, judge, validation_score
 
 logger = logging.getLogger(__name__)
 
@@ -96,13 +98,17 @@ def pretrain(
         trust: modules or classes that ``init`` may name, beyond the parts of this call.
         leave_out: usable samples of the training sources, counted through, that are not seen.
         progress: show the bar even where the output is no terminal, as in a notebook.
-        check: warn of faults in the data that would spoil the run, such as dead antennas.
+        check: warn of faults in the data that would spoil the run, such as dead antennas, and of
+            what the verdict finds. The run's ``verdict`` has those findings either way.
 
     Returns:
         The finished run. It trusts the parts that this call has named.
     """
     # Whatever can be refused is refused before other processes start and before a file is written.
     folder = Path(out).expanduser()
+    predates_warmup = (folder / MANIFEST).is_file() and open_run(folder).predates_warmup
+    if predates_warmup:  # it goes on, or comes back, as it was trained
+        settings = with_warmup(method, settings or {}, 0.0)
     groups = data, augment, model, distance, observe, train
     recipe = Recipe.of(method, settings, name, *groups, seed, init, trust)
     warm = recipe.warm_start
@@ -123,6 +129,7 @@ def pretrain(
         config["leave_out"] = fingerprint(np.unique(leave_out).tolist())
     manifest = describe_run(config, recipe.defaults(), splits, warm.history if warm else [])
     check_folder(folder, manifest, default_config())
+    manifest["predates_warmup"] = predates_warmup
 
     if (folder / ENCODER).is_file():
         replayed = replay(recipe, splits, fabric.device) if packages_in(config) else None
@@ -130,7 +137,12 @@ def pretrain(
         logger.info("%s has already finished.", folder)
     else:
         _train(recipe, splits, fabric, folder, manifest, progress)
-    return open_run(folder, [trust, recipe.trust])
+    run = open_run(folder, [trust, recipe.trust])
+    if run.verdict and fabric.is_global_zero:
+        logger.info("%s", Verdict(**run.verdict))
+        for warning in run.verdict["warnings"] if check else ():
+            warnings.warn(warning, stacklevel=2)
+    return run
 
 
 def _train(
@@ -157,6 +169,9 @@ def _train(
     part, model = recipe.method, recipe.model
     method = build_method(part, {}, splits, model, stats, recipe.seed, batches.observation)
     checks.require_reloadable(method, splits.train, recipe.trust)
+    untrained = validation_score(method.encoder, splits, torch.device("cpu"))
+    if recipe.gain_warmup is not None:
+        method.gain_warmup = recipe.gain_warmup
     if recipe.warm_start:
         recipe.warm_start.fill(method.encoder, recipe.backbone)
 
@@ -178,12 +193,12 @@ def _train(
             _announce(recipe, method, splits, fabric, start)
         trainer.fit(folder, splits, start, progress)
         if fabric.is_global_zero:
-            note_late_imports(folder, manifest)
+            verdict = judge(method, splits, untrained, recipe.train.steps, fabric.device)
+            finish_run(folder, manifest, asdict(verdict))
             history = json.dumps(open_run(folder).history)
             method.encoder.save(folder / ENCODER, metadata={HISTORY: history})
             if start < recipe.train.steps:
                 checks.warn_of_idle_parts(method, weights, batches)
-            checks.warn_of_collapse(method, splits.train, recipe.train.steps, fabric.device)
     fabric.barrier()
 
 

@@ -17,7 +17,7 @@ from brcl.data import DataConfig, Splits
 from brcl.data.observations.observation import OBSERVATIONS, Observation
 from brcl.data.splits import as_config, pin_sources
 from brcl.descriptors import GainStats
-from brcl.methods import METHOD_SLOT, Method
+from brcl.methods import BRCL, METHOD_SLOT, Method
 from brcl.methods.distances import DISTANCES, Distance
 from brcl.models import ModelConfig
 from brcl.models.encoder import backbone_of, new_encoder, transform_of
@@ -33,6 +33,7 @@ from brcl.training.warm_start import WarmStart
 
 T = TypeVar("T")
 
+WARMUP = "gain_warmup"
 _ADVICE = {
     "model": " To train a network of your own, pass ModelConfig(backbone=MyNetwork).",
     "augment": " To add a step of your own, pass Augment(extra=[my_step]).",
@@ -86,6 +87,16 @@ def method_part(
     return METHOD_SLOT.resolve(given)
 
 
+def with_warmup(method: PartSpec, settings: Mapping[str, Any], share: float) -> dict[str, Any]:
+    """``settings`` with this ``gain_warmup``, if the method has one and the user has set none."""
+    spec = split_name(method)[1] if isinstance(method, Mapping) else method
+    kind = method_part(spec).target
+    has_one = issubclass(kind, BRCL) or WARMUP in kind.defaults()
+    if has_one and WARMUP not in METHOD_SLOT.resolve(spec).settings:
+        return {WARMUP: share, **settings}
+    return dict(settings)
+
+
 @dataclass(frozen=True)
 class Recipe:
     """All that decides what a run trains. :meth:`of` makes it from ``pretrain``'s arguments."""
@@ -100,6 +111,7 @@ class Recipe:
     train: TrainConfig
     seed: int
     warm_start: WarmStart | None = None
+    gain_warmup: float | None = None  # for a subclass of BRCL that does not take it as a setting
 
     @classmethod
     def of(
@@ -125,12 +137,16 @@ class Recipe:
             own_name, method = split_name(method)
             name = name or own_name
         suited = suited_settings(distance, observe)
+        settings, kind, warmup = dict(settings or {}), method_part(method).target, None
+        if issubclass(kind, BRCL) and WARMUP not in kind.defaults():
+            warmup = settings.pop(WARMUP, None)
         part = method_part(method, settings, suited["method"])
         typed_model = _settings("model", model, ModelConfig)
         model = layered(typed_model, suited["model"])
         backbone = backbone_of(model, part.target.architecture)
         if model.backbone is not None or "." in backbone.name:  # so that the run records it
             model = replace(model, backbone=backbone)
+        train = _settings("train", train, TrainConfig)
         recipe = cls(
             name=str(name or part.label),
             method=part,
@@ -138,15 +154,17 @@ class Recipe:
             model=model,
             distance=DISTANCES.resolve("beam_response" if distance is None else distance),
             observe=None if observe is None else OBSERVATIONS.resolve(observe),
-            train=_settings("train", train, TrainConfig),
+            train=train,
             data=_data(data),
             seed=seed,
+            gain_warmup=warmup,
         )
-        if init is None:
-            return recipe
-        warm_start = WarmStart(init, [trust, recipe.trust])  # its network outranks a part's wishes
-        model = warm_start.model(replace(typed_model, backbone=model.backbone))
-        return replace(recipe, model=model, warm_start=warm_start)
+        if init is not None:
+            start = WarmStart(init, [trust, recipe.trust])  # its network outranks a part's wishes
+            model = start.model(replace(typed_model, backbone=model.backbone))
+            recipe = replace(recipe, model=model, warm_start=start)
+        brought = getattr(recipe.backbone.target, "train_keys", {})
+        return replace(recipe, train=layered(train, brought))
 
     @property
     def backbone(self) -> Part:
@@ -185,8 +203,9 @@ class Recipe:
             augment |= {TARGET: path_of(kind), SOURCE: source_hash(kind)}
         # A logger's settings may hold a key to a service, and change nothing that is trained.
         train = to_dict(replace(self.train, logger=None))
+        warmup = {} if self.gain_warmup is None else {WARMUP: self.gain_warmup}
         return {
-            "method": {"name": self.name, **method.record()},
+            "method": {"name": self.name, **method.record(), **warmup},
             "data": to_dict(self.data),
             "augment": augment,
             "model": to_dict(self.model),

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from brcl._core.errors import BRCLError
 from brcl.models import Encoder, ModelConfig
-from brcl.models.transform import InputTransform
 from brcl.parts import Part, Trust
 from brcl.runs.folder import Run, history_of, load_encoder
 
@@ -69,14 +68,16 @@ class WarmStart:
         """Copy its weights. Only for data in another unit does the new scale of the gain stay."""
         self._check(encoder, backbone)
         old, new = self.encoder.transform, encoder.transform
+        weights = self.encoder.state_dict()
+        if encoder.sees_gain:
+            sigmas = (new.gain_mean - old.gain_mean).abs() * old.gain_scale
+            if not (old.gain_scale > 0 and sigmas <= 3):
+                weights["transform.gain_mean"] = new.gain_mean
+                weights["transform.gain_scale"] = new.gain_scale
         try:
-            encoder.backbone.load_state_dict(self.encoder.backbone.state_dict())
+            encoder.load_state_dict(weights)
         except RuntimeError as error:
             raise BRCLError(
                 f"The weights of init={self.name} do not fit {backbone.name} with the settings "
                 f"{backbone.settings}. Leave model.backbone out, to take that of init."
             ) from error
-        if isinstance(old, InputTransform) and isinstance(new, InputTransform):
-            sigmas = (new.gain_mean - old.gain_mean).abs() * old.gain_scale
-            if old.gain_scale > 0 and sigmas <= 3:
-                new.load_state_dict(old.state_dict())

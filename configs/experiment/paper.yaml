@@ -5,6 +5,7 @@ defaults:
   - _self_
 
 name: paper
+gain_warmup: 0.0  # the paper's loss from the first step
 seeds: [0, 1, 2, 3, 4]
 analysis_samples: 4096
 model:

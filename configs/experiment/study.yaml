@@ -1,5 +1,6 @@
 # A fair test of the paper's claims on the bundled cities: its input domain, and long enough runs.
 name: study
+gain_warmup: 0.0  # the paper's loss from the first step
 seeds: [0, 1, 2]
 ablation_values: [0.1, 0.9]
 beam_snr_db: [-20, -10, 0]

@@ -6,4 +6,5 @@ k: 16
 tau_p: 0.05
 tau_z: 0.2
 beta_chart: 0.0
+gain_warmup: 0.25
 beta_rec: 0.5

@@ -40,6 +40,7 @@ GAINS = CSI.flatten(1).norm(dim=1).log()
 MODELS = {
     "cnn": lambda: network("cnn", tx_rows=3),
     "transformer": lambda: network("transformer"),
+    "spectrum": lambda: network("spectrum", tx_rows=3),
     "regressor": lambda: fitted(network("cnn"), torch.stack([GAINS, CSI[:, 0, 0, 0].angle()], 1)),
     "classifier": lambda: fitted(
         "bundled/any_array", np.where(GAINS.median() < GAINS, "near", "far")

@@ -1,5 +1,6 @@
 """The examples that ``record.py`` made with each release."""
 
+import json
 import tarfile
 from pathlib import Path
 
@@ -25,3 +26,13 @@ def assert_near(found, expected, tolerance=1e-4):
     """Within a share of how much the rows of ``expected`` differ, which a constant would miss."""
     assert found.shape == expected.shape
     assert (found - expected).norm() <= tolerance * (expected - expected.mean(0)).norm()
+
+
+def as_released(folder):
+    """Take from a run's record what the releases up to 33f4378 did not write."""
+    path = Path(folder, "run.json")
+    manifest = json.loads(path.read_text())
+    for key in ("code", "predates_warmup", "verdict"):
+        manifest.pop(key, None)
+    manifest["config"]["method"].pop("gain_warmup", None)
+    path.write_text(json.dumps(manifest))

@@ -192,7 +192,7 @@ def write_0ac5872():
     np.savez("expected.npz", **{key: np.asarray(value) for key, value in expected.items()})
 
 
-def short_runs():
+def short_runs(settings_of=lambda name: {}):
     """Three steps of each method in float32: the losses, and what the encoder then gives."""
     from brcl.data import DataConfig, System, open_csi
     from brcl.methods import METHODS
@@ -203,7 +203,9 @@ def short_runs():
     train = TrainConfig(3, 32, 2e-4, accelerator="cpu", precision="32-true", log_every=1)
     csi, found = open_csi("bundled/site", system=system)[::800], {}
     for name in METHODS:
-        run = brcl.pretrain(f"short/{name}", name, data=cities, train=train)
+        run = brcl.pretrain(
+            f"short/{name}", name, settings=settings_of(name), data=cities, train=train
+        )
         found[f"{name} loss"] = torch.tensor(run.log().loss.to_numpy())
         found[f"{name} embeddings"] = run.encoder()(csi).detach()
     return found

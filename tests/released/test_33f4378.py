@@ -1,6 +1,7 @@
 """What users stored with 33f4378 opens whole, and its experiments give the same rows."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -9,7 +10,8 @@ import pytest
 import brcl
 from brcl.data import Panel, open_csi
 from brcl.experiments import collect, reproduce
-from tests.released.examples import assert_near, size_of, unpack
+from brcl.runs.folder import open_run
+from tests.released.examples import as_released, assert_near, size_of, unpack
 from tests.released.record import COMPARED, outputs, recorded_runs, small_contests
 
 
@@ -45,6 +47,24 @@ def test_a_finished_run_comes_back_and_an_unfinished_one_goes_on(expected, name)
     assert_near(outputs(resumed, csi), expected[f"resumed/{name}"], 1e-2)
 
 
+def test_a_run_stays_without_a_warm_up_however_often_it_is_stopped(expected):
+    arguments, folder = recorded_runs()["plain"], "unfinished/plain"
+    with pytest.raises(brcl.BRCLError, match=r"gain_warmup: 0\.0 there, 0\.25 now"):
+        brcl.pretrain(folder, settings={"gain_warmup": 0.25}, **arguments)
+    for _ in range(2):  # the first call rewrites its run.json
+        assert brcl.pretrain(folder, **arguments).config["method"]["gain_warmup"] == 0
+
+
+def test_a_released_run_shares_a_row_only_with_runs_that_had_no_warm_up(expected):
+    arguments = recorded_runs()["plain"] | {"model": {"dim": 16}}
+    for seed, share in enumerate([0.0, 0.0, 0.25]):
+        brcl.pretrain(f"three/{seed}", settings={"gain_warmup": share}, seed=seed, **arguments)
+    as_released("three/0")
+    brcl.compare("three", {"tasks": ["beam"], "label_fractions": [1], "controls": []}, out="t")
+    scores = pd.read_csv("t/scores.csv")
+    assert scores.groupby("method.gain_warmup").seed.agg(set).to_dict() == {0: {0, 1}, 0.25: {2}}
+
+
 def test_a_comparison_with_kept_scores_gives_the_same_table(expected):
     before = pd.read_csv("table/table.csv")
     Path("table/scores.csv").rename("scores.csv")
@@ -61,17 +81,20 @@ def test_a_half_finished_experiment_with_contests_goes_on(expected):
     collect("contests")
     assert_same_rows("contests/results.csv", "resumed_contests.csv")
     assert len(encoders) == 3
+    runs = map(open_run, Path("contests/runs").iterdir())
+    assert not any(run.config["method"].get("gain_warmup") for run in runs)
     assert all(path.read_bytes() == content for path, content in encoders.items())
 
 
 def test_small_contests_give_the_pinned_rows(expected):
-    reproduce(small_contests(), "anew")
+    reproduce(replace(small_contests(), gain_warmup=0), "anew")
     collect("anew")
     assert_same_rows("anew/results.csv", "contests.csv")
 
 
 def test_smoke_gives_the_pinned_rows(expected, command):
-    assert command("reproduce", "experiment=smoke", "out=anew").error is None
+    keys = "experiment=smoke", "experiment.gain_warmup=0", "out=anew"
+    assert command("reproduce", *keys).error is None
     assert_same_rows("anew/results.csv", "smoke_results.csv")
     assert_same_rows("anew/alignment.csv", "smoke_alignment.csv", "pearson")
 

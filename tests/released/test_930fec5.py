@@ -40,7 +40,7 @@ def test_a_stacked_predictor_gives_its_values_and_assesses_them(expected, name):
 
 
 def test_each_method_trains_as_it_did(expected):
-    found = short_runs()
+    found = short_runs(lambda name: {"gain_warmup": 0} if "brcl" in name else {})
     for name in METHODS:
         losses = expected[f"{name} loss"].tolist()
         assert found[f"{name} loss"].tolist() == pytest.approx(losses, rel=2e-3), name

@@ -113,6 +113,7 @@ class Sweep(nn.Module):
         "augment.antenna_mask": 0.0,
         "model.domain": "antenna",
         "method.lambda_g": 0.0,
+        "method.gain_warmup": 0.0,
     }
 
     def __init__(
