@@ -110,7 +110,8 @@ class Method(nn.Module):
 
     Attributes:
         gain_warmup: the share of the steps over which the training loop lets the gain in, both
-            into the encoder and into ``batch.distance``: see :func:`brcl.losses.gain_share`.
+            into the encoder and into ``batch.distance``: see :func:`brcl.losses.gain_share`. A
+            distance that takes no ``lambda_g`` needs no warm-up, and gets none.
     """
 
     architecture: ClassVar[PartSpec] = "cnn"  # its backbone, unless model.backbone names one
