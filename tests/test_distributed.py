@@ -54,6 +54,7 @@ def measure(rows):
         ).eval()  # no batch statistics
         model = DistributedDataParallel(method) if dist.is_initialized() else method
         batch = Batch(csi, stream(0), Augment(), distance=distance)
+        batch.equal_shares = name != "chart"  # both ways to gather
         with patch("torch.rand", uniform), patch("torch.randn", normal):
             loss = model(batch)["loss"]
         loss.backward()

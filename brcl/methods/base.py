@@ -35,9 +35,11 @@ class Batch:
 
     Attributes:
         gain_share: how much of ``lambda_g`` counts at this step; less than 1 during a warm-up.
+        equal_shares: whether every process is known to have n samples, as in ``pretrain``.
     """
 
     gain_share = 1.0
+    equal_shares = False
 
     # Not a dataclass: Fabric would copy it, and cast its fields to the training precision.
     def __init__(
@@ -79,6 +81,10 @@ class Batch:
         """``count`` new views of the batch, joined on the first axis (section III-A)."""
         return self.observed(self.augment.views(self.csi, self.generator, count))
 
+    def gather(self, local: Tensor) -> Tensor:
+        """``(n, ...)``, a row for each sample, joined over all processes with its gradient."""
+        return gather_batch(local, self.equal_shares)
+
     def distance(
         self, stats: GainStats, lambda_g: float = LAMBDA_G, other: Tensor | None = None
     ) -> Tensor:
@@ -90,10 +96,10 @@ class Batch:
             other: ``(M, subcarriers, rx, tx)``, the candidates. By default the global batch.
 
         Returns:
-            ``(N, M)``, with rows in the order of :func:`brcl.distributed.gather_batch`.
+            ``(N, M)``, with rows in the order of :meth:`gather`.
         """
         self._used.add("distance")
-        csi = gather_batch(self.csi)
+        csi = self.gather(self.csi)
         lambda_g = self.gain_share * lambda_g if self.sees_gain else 0.0
         other = csi if other is None else other
         return self._distance(csi, other, stats=stats, lambda_g=lambda_g, cached=self.cached)

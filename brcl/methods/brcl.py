@@ -4,7 +4,6 @@ from torch import Tensor, nn
 
 from brcl._core.errors import BRCLError
 from brcl.descriptors import LAMBDA_G, GainStats
-from brcl.distributed import gather_batch
 from brcl.losses import (
     ALPHA,
     GAIN_WARMUP,
@@ -56,12 +55,12 @@ class BRCL(Method):
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         u = self.encoder(batch.views(2))  # (2 n, dim)
-        z1, z2 = map(gather_batch, self.head(u).chunk(2))  # each (N, 512), over all processes
+        z1, z2 = map(batch.gather, self.head(u).chunk(2))  # each (N, 512), over all processes
         distance = batch.distance(self.stats, self.loss.lambda_g)
         terms = self.loss.terms(z1, z2, distance)
         if self.beta_chart:
             first, second = (
-                scale_free_charting_loss(gather_batch(v), distance) for v in u.chunk(2)
+                scale_free_charting_loss(batch.gather(v), distance) for v in u.chunk(2)
             )
             terms["charting"] = (first + second) / 2
             terms["loss"] = terms["loss"] + self.beta_chart * terms["charting"]

@@ -7,7 +7,6 @@ from torch import Tensor
 from brcl._core.errors import BRCLError
 from brcl.augment import add_noise
 from brcl.descriptors import GainStats
-from brcl.distributed import gather_batch
 from brcl.losses import TAU_Z, nt_xent_loss
 from brcl.methods.base import Batch
 from brcl.methods.mae import MAE
@@ -42,7 +41,7 @@ class ContraWiMAE(MAE):
         reconstruction, clean = self.reconstruct(batch)
         noisy_csi = batch.observed(add_noise(batch.csi, self.snr_db, batch.generator))
         noisy = self.encode_masked(noisy_csi, batch.generator, self.gain_jitter)[0]
-        z1, z2 = (gather_batch(self.head(tokens.mean(1))) for tokens in (clean, noisy))
+        z1, z2 = (batch.gather(self.head(tokens.mean(1))) for tokens in (clean, noisy))
         contrastive = nt_xent_loss(z1, z2, self.tau_z)
         weight = self.contrastive_weight
         loss = (1 - weight) * reconstruction + weight * contrastive

@@ -3,7 +3,6 @@
 from torch import Tensor
 
 from brcl.descriptors import LAMBDA_G, GainStats
-from brcl.distributed import gather_batch
 from brcl.losses import charting_loss
 from brcl.methods.base import Batch, Method
 from brcl.models import Encoder
@@ -18,4 +17,4 @@ class DBRCC(Method):
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
         distance = batch.distance(self.stats, self.lambda_g).sqrt()
-        return {"loss": charting_loss(gather_batch(self.encoder(batch.observed())), distance)}
+        return {"loss": charting_loss(batch.gather(self.encoder(batch.observed())), distance)}

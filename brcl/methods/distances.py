@@ -33,7 +33,8 @@ def beam_response(
 ) -> Tensor:
     """The paper's ``D_BR = D_shape + lambda_g D_gain``, from the run's cache if it has one."""
     if cached and other is csi:
-        return descriptor_distance(Descriptors(*map(gather_batch, cached())), stats, lambda_g)
+        joined = (gather_batch(part, same_shape=True) for part in cached())
+        return descriptor_distance(Descriptors(*joined), stats, lambda_g)
     if lambda_g == 0:
         return shape_distance(csi, other)
     return beam_response_distance(csi, stats, lambda_g, other)

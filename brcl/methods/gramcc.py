@@ -4,7 +4,6 @@ from torch import Tensor
 
 from brcl._core.errors import BRCLError
 from brcl.descriptors import GainStats, gram_distance, shape_distance
-from brcl.distributed import gather_batch
 from brcl.losses import charting_loss
 from brcl.methods.base import Batch, Method
 from brcl.models import Encoder
@@ -23,6 +22,6 @@ class GramCC(Method):
         self.normalize = normalize
 
     def forward(self, batch: Batch) -> dict[str, Tensor]:
-        csi = gather_batch(batch.csi)
+        csi = batch.gather(batch.csi)
         distance = shape_distance(csi).sqrt() if self.normalize else gram_distance(csi, self.stats)
-        return {"loss": charting_loss(gather_batch(self.encoder(batch.observed())), distance)}
+        return {"loss": charting_loss(batch.gather(self.encoder(batch.observed())), distance)}

@@ -3,7 +3,6 @@
 from torch import Tensor
 
 from brcl.descriptors import GainStats
-from brcl.distributed import gather_batch
 from brcl.losses import TAU_Z, instance_loss
 from brcl.methods.base import Batch, Method, jittered
 from brcl.models import Encoder, projection_head
@@ -26,5 +25,5 @@ class SimCLR(Method):
         image, gain = self.encoder.transform(batch.views(2))
         gain = jittered(gain, self.gain_jitter, batch.generator)
         z = self.head(self.encoder.backbone(image, gain))
-        z1, z2 = map(gather_batch, z.chunk(2))
+        z1, z2 = map(batch.gather, z.chunk(2))
         return {"loss": instance_loss(z1, z2, self.tau_z)}

@@ -157,7 +157,7 @@ class Batches:
         def cached() -> Descriptors:
             return Descriptors(*(part.to(device, non_blocking=True) for part in staged.descriptors))
 
-        return Batch(
+        batch = Batch(
             csi,
             generator,
             self.augment,
@@ -167,6 +167,8 @@ class Batches:
             observe=self.observation,
             used=self.used,
         )
+        batch.equal_shares = True
+        return batch
 
     def close(self) -> None:
         """End the thread that gathers ahead."""

@@ -3,6 +3,7 @@
 import copy
 import threading
 from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -35,8 +36,19 @@ OBSERVED = {
 }
 
 
+def beside_a_twin():
+    """Stands in for ``torch.distributed``, with a second process that has the same tensors."""
+
+    def all_gather(parts, local):
+        for part in parts:
+            part.copy_(local)
+
+    return Mock(all_gather=all_gather, get_world_size=lambda: 2, get_rank=lambda: 0)
+
+
 @pytest.mark.parametrize("name", [*METHODS, "any_array", "cached", *OBSERVED])
 def test_a_step_never_waits_for_the_device(gpu, monkeypatch, name):
+    monkeypatch.setattr("brcl.distributed.dist", beside_a_twin())  # one device does less
     data = replace(
         SMALL_DATA, train=["bundled/site"], cache="exact" if name == "cached" else "none"
     )
