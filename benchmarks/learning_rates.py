@@ -19,6 +19,7 @@ from brcl.methods import METHODS
 from brcl.models import ModelConfig
 from brcl.tasks import BeamSelection, EvalConfig
 from brcl.training import TrainConfig
+from brcl.training.recipe import with_warmup
 
 RATES = (3e-4, 1.5e-3, 7.5e-3)
 DATA = DataConfig(max_train=16_000, validation_fraction=0.1)
@@ -38,7 +39,8 @@ def main(methods: list[str]) -> None:
     def trial(method: str, rate: float, **settings: float) -> float:
         out = Path("runs/learning_rates") / run_name(method, f"{rate} {settings}", 0)
         train = TrainConfig(100, 128, rate)
-        run = brcl.pretrain(out, method, settings=settings, data=DATA, model=MODEL, train=train)
+        as_in_study = with_warmup(method, settings, 0.0)
+        run = brcl.pretrain(out, method, settings=as_in_study, data=DATA, model=MODEL, train=train)
         score = scorer.score(of_encoder(scorer, run.encoder(), method)).value.item()
         print(
             f"{method} {rate:g} {settings or ''}: {score:.3f}, loss {run.log().loss.iloc[-1]:.3f}",

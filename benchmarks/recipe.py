@@ -35,7 +35,7 @@ def main() -> None:
         symmetric, lambda_g, tau_p, batch_size = recipe
         run = brcl.pretrain(
             Path("runs/recipe") / run_name("brcl", str(recipe), 0),
-            settings={"lambda_g": lambda_g, "tau_p": tau_p},
+            settings={"lambda_g": lambda_g, "tau_p": tau_p, "gain_warmup": 0.0},
             augment=Augment(rx_unitary=symmetric, orientation=symmetric),
             train=TrainConfig(19_200 // batch_size, batch_size, 2e-3 * (batch_size / 256) ** 0.5),
         )

@@ -22,9 +22,8 @@ _MAX_SIGMAS = 5.0  # keeps a gain far outside the training range from swamping t
 def at_unit_power(parts: Tensor) -> tuple[Tensor, Tensor]:
     """``(N, subcarriers, rx, tx, 2)`` at unit mean power for an entry, and the log power."""
     x, factor, log_power = split_parts(parts, 1)
-    return x * (math.sqrt(math.prod(parts.shape[1:4])) * factor)[
-        :, None, None, None, None
-    ], log_power
+    scale = math.sqrt(math.prod(parts.shape[1:4])) * factor
+    return x * scale[:, None, None, None, None], log_power
 
 
 class FrontEnd(nn.Module):

@@ -193,7 +193,8 @@ def _train(
             _announce(recipe, method, splits, fabric, start)
         trainer.fit(folder, splits, start, progress)
         if fabric.is_global_zero:
-            verdict = judge(method, splits, untrained, recipe.train.steps, fabric.device)
+            steps, weighs_gain = recipe.train.steps, batches.distance.weighs_gain
+            verdict = judge(method, splits, untrained, steps, weighs_gain, fabric.device)
             finish_run(folder, manifest, asdict(verdict))
             history = json.dumps(open_run(folder).history)
             method.encoder.save(folder / ENCODER, metadata={HISTORY: history})

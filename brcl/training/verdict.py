@@ -96,8 +96,8 @@ def _nothing_to_learn(ratios: Tensor, d_shape: Tensor) -> list[str]:
     ]
 
 
-def _stuck(method: Method, follows_shape: float | None, follows_gain: float | None) -> list[str]:
-    """A warning if the representations follow the gain, and little else."""
+def _stuck(keys: set[str], follows_shape: float | None, follows_gain: float | None) -> list[str]:
+    """A warning if the representations follow the gain, and little else. ``keys`` can change it."""
     if follows_shape is None or follows_gain is None:
         return []
     if follows_gain < _STUCK_GAIN or follows_shape > _STUCK_SHAPE:
@@ -107,12 +107,12 @@ def _stuck(method: Method, follows_shape: float | None, follows_gain: float | No
         "lambda_g": "lower method.lambda_g",
         "gain_jitter": "raise method.gain_jitter",
     }
-    advice = [remedy for key, remedy in remedies.items() if key in method.defaults()]
+    advice = [remedy for key, remedy in remedies.items() if key in keys]
     return [
         f"The encoder has learnt little beyond the gain: its representations follow the channels' "
         f"gains with a correlation of {follows_gain:.2f}, and their shapes with only "
         f"{follows_shape:.2f}. Its scores are no fair measure of the method. In a new run, "
-        f"{', '.join([*advice, 'take another seed'])}, or train for more steps."
+        f"{', '.join([*advice, 'take another seed'])} or train for more steps."
     ]
 
 
@@ -136,6 +136,7 @@ def judge(
     splits: Splits,
     untrained: float | None,
     steps: int,
+    weighs_gain: bool,
     device: torch.device,
 ) -> Verdict:
     """The verdict on a method's encoder.
@@ -145,6 +146,7 @@ def judge(
         splits: the run's samples. Of several shapes, the most common is judged.
         untrained: :func:`validation_score` before the first step.
         steps: how long it was trained.
+        weighs_gain: whether the run's distance has a gain term.
         device: where the encoder is.
     """
     encoder, train = method.encoder, max(splits.train.by_shape(), key=len)
@@ -173,6 +175,7 @@ def judge(
     if len(drawn) >= _FEWEST_SAMPLES and train.panel.num_beams > 1:
         found = _nothing_to_learn(ratios, d_shape)
     if not found and steps >= _FEWEST_STEPS:
-        found = _collapsed(method, u) or _stuck(method, follows_shape, follows_gain)
+        keys = {*method.defaults()} if weighs_gain else {*method.defaults()} & {"gain_jitter"}
+        found = _collapsed(method, u) or _stuck(keys, follows_shape, follows_gain)
     trained = validation_score(encoder, splits, device)
     return Verdict(trained, untrained, guessing, follows_shape, follows_gain, found)

@@ -1,2 +1,2 @@
 # Power by delay and angle under a small CNN. It brings its own steps, batch and learning rate.
-backbone: spectrum
+backbone: {_target_: spectrum}

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import brcl
 from brcl._core.seeding import seeded, stream
 from brcl.augment import rotate_rx
-from brcl.data import Panel
+from brcl.data import Panel, load_splits
 from brcl.descriptors import GainStats
 from brcl.models import Encoder, ModelConfig
 from brcl.tasks import BeamSelection
@@ -124,6 +124,18 @@ def test_the_angular_head_reads_it_from_a_few_labels(tmp_path):
     angular = BeamSelection(head="angular")
     config = replace(SMALL_EVAL, tasks=["beam"], label_fractions=[0.05], controls=[], beam=angular)
     assert brcl.evaluate(run, config=config).value.item() > 0.9
+
+
+def test_init_takes_its_network_and_a_predictor_with_it_has_a_new_version(tmp_path):
+    first = brcl.pretrain(tmp_path / "a", data=SMALL_DATA, train=SMALL_TRAIN, model=SPECTRUM)
+    run = brcl.pretrain(tmp_path / "b", data=SMALL_DATA, train={"steps": 1}, init=first)
+    assert (run.encoder().architecture, run.config["train"]["batch_size"]) == ("spectrum", 128)
+    csi = load_splits(SMALL_DATA).train[:30]
+    fitted = brcl.fit(csi, csi.flatten(1).norm(dim=1).log(), encoder=run, features="encoder")
+    fitted.save(path := tmp_path / "predictor.safetensors")
+    with safetensors.safe_open(path, "pt") as file:
+        assert json.loads(file.metadata()["brcl_predictor"])["format_version"] == 4
+    assert_close(brcl.load_predictor(path).scores(csi), fitted.scores(csi))
 
 
 def test_the_antenna_domain_is_warned_of_on_whole_csi():
