@@ -1,9 +1,10 @@
 """Noticing that a command shares its cores, where threads spend their time waiting for others."""
 
 import threading
+import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from functools import cache
 
 import psutil
 import torch
@@ -23,12 +24,13 @@ def _others_busy_s() -> tuple[float, int]:
     return busy, len(times)
 
 
-def _watch(threads: int, done: threading.Event) -> None:
+def _watch(threads: int) -> None:
     before, _ = _others_busy_s()
-    while not done.wait(_INTERVAL_S) and not torch.cuda.is_initialized():
+    while not torch.cuda.is_initialized():
+        time.sleep(_INTERVAL_S)
         now, cores = _others_busy_s()
         taken, before = (now - before) / _INTERVAL_S, now
-        if taken > 0.5 + max(0, cores - threads):
+        if taken > 0.5 + max(0, cores - threads) and not torch.cuda.is_initialized():
             warnings.warn(
                 f"Other programs keep {taken:.1f} of the {cores} cores busy, so the {threads} "
                 "threads of this one wait for each other. Start runs that share a machine with "
@@ -38,13 +40,8 @@ def _watch(threads: int, done: threading.Event) -> None:
             return
 
 
-@contextmanager
-def watching_cores() -> Iterator[None]:
-    """Within this, warn once if torch's threads and other programs need more cores than exist."""
-    done, threads = threading.Event(), torch.get_num_threads()
-    if threads > 1:
-        threading.Thread(target=_watch, args=(threads, done), daemon=True).start()
-    try:
-        yield
-    finally:
-        done.set()
+@cache
+def watch_cores() -> None:
+    """From now on, warn once if torch's threads and other programs need more cores than exist."""
+    if (threads := torch.get_num_threads()) > 1:
+        threading.Thread(target=_watch, args=[threads], daemon=True).start()

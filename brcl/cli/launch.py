@@ -22,7 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from brcl._core.errors import BRCLError
 from brcl.cli.arguments import as_typed
-from brcl.cli.cores import watching_cores
+from brcl.cli.cores import watch_cores
 from brcl.cli.help import config_folder, keys_of, suggestion
 from brcl.cli.memory import keep_freed_memory
 from brcl.cli.own_parts import with_own_parts
@@ -137,6 +137,7 @@ def launch(command: str, module: ModuleType) -> None:
     ``BRCL_TRACEBACK=1`` shows the traceback of an error that is otherwise one message.
     """
     keep_freed_memory()
+    watch_cores()
     ConfigStore.instance().store(f"{command}_defaults", module.DEFAULTS)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors in place of printing
 
@@ -151,7 +152,7 @@ def launch(command: str, module: ModuleType) -> None:
         jobs.append(command)
         values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         # Hydra would put a line of its own above the message. In a sweep, that names the job.
-        with nullcontext() if in_a_sweep() else errors(), watching_cores():
+        with nullcontext() if in_a_sweep() else errors():
             return module.execute(values)
 
     with _terminal_output(), errors(), _known_keys(command):

@@ -16,12 +16,13 @@ from brcl.cli import cores
 )
 def test_threads_that_share_their_cores_get_a_warning(monkeypatch, count, threads, others, advice):
     readings = ((i * others * cores._INTERVAL_S, count) for i in range(3))
+    naps = []
     monkeypatch.setattr(cores, "_others_busy_s", lambda: next(readings))
-    monkeypatch.setattr("torch.cuda.is_initialized", lambda: False)
-    ends = iter([False, False, True])
+    monkeypatch.setattr(cores, "time", SimpleNamespace(sleep=naps.append))
+    monkeypatch.setattr("torch.cuda.is_initialized", lambda: len(naps) == 2)  # which ends the watch
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        cores._watch(threads, SimpleNamespace(wait=lambda _: next(ends)))
+        cores._watch(threads)
     remedies = [str(w.message).partition("OMP_NUM_THREADS=")[2][0] for w in caught]
     assert remedies == ([str(advice)] if advice else [])
 

@@ -13,6 +13,17 @@ from brcl.data.channel.paths import PathData, gather_paths
 from brcl.data.channel.synthesis import synthesize
 
 
+def by_piece(starts: np.ndarray, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """For each piece that ``rows`` meets: its number, the positions in ``rows``, its own rows."""
+    owner = np.searchsorted(starts, rows, side="right") - 1
+    order = np.argsort(owner, kind="stable")
+    own_rows = (rows - starts[owner])[order]
+    pieces, firsts = np.unique(owner[order], return_index=True)
+    edges = pairwise([*firsts.tolist(), len(rows)])
+    for piece, (first, stop) in zip(pieces.tolist(), edges, strict=True):
+        yield piece, order[first:stop], own_rows[first:stop]
+
+
 class Selection(CSIData):
     """The samples at ``rows`` of the concatenation of ``parts``.
 
@@ -51,14 +62,7 @@ class Selection(CSIData):
 
     def by_part(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each part met: its number, the positions in ``rows``, and its own rows."""
-        joined = self.rows[rows]
-        owner = np.searchsorted(self._starts, joined, side="right") - 1
-        order = np.argsort(owner, kind="stable")
-        own_rows = (joined - self._starts[owner])[order]
-        edges = np.searchsorted(owner[order], np.arange(len(self.parts) + 1)).tolist()
-        for part, (start, stop) in enumerate(pairwise(edges)):
-            if start < stop:
-                yield part, order[start:stop], own_rows[start:stop]
+        return by_piece(self._starts, self.rows[rows])
 
     def collect(
         self, rows: np.ndarray, shape: Sequence[int], read: Callable[[int, np.ndarray], np.ndarray]

@@ -43,21 +43,14 @@ class Observed(CSIData):
     """What ``observe(csi, generator)`` makes of each sample of ``data``, in the given ``shape``.
 
     A sample's generator follows from ``key`` and its row. So it is observed alike in every batch,
-    and by every encoder and control. ``observe`` gets one sample at a time on the CPU, or if it is
-    ``batched`` a whole batch on the device, with a list of generators.
+    and by every encoder and control. ``observe`` gets one sample at a time on the CPU, or if its
+    attribute ``batched`` is true a whole batch on the device, with a list of generators.
     """
 
-    def __init__(
-        self,
-        data: CSIData,
-        observe: Callable[[Tensor, Any], Tensor],
-        shape: Shape,
-        *key: int | str,
-        batched: bool = False,
-    ) -> None:
+    def __init__(self, data: CSIData, observe: Any, shape: Shape, *key: int | str) -> None:
         self.name, self.shape, self.clean = data.name, shape, data
         self.panel = data.panel if shape.num_tx == data.shape.num_tx else Panel.of(shape.num_tx)
-        self._observe, self._key, self._batched = observe, key, batched
+        self._observe, self._key = observe, key
         self._kept: dict[int, Tensor] = {}
 
     def __len__(self) -> int:
@@ -65,7 +58,7 @@ class Observed(CSIData):
 
     def _observed(self, rows: list[int], device: Device) -> Tensor:
         generators = [stream(*self._key, row) for row in rows]
-        if self._batched:
+        if self._observe.batched:
             return self._observe(self.clean.fetch(np.array(rows), device), generators)
         pairs = zip(self.clean.fetch(np.array(rows)).split(1), generators, strict=True)
         return torch.cat([self._observe(csi, own).clone() for csi, own in pairs]).to(device)
@@ -73,7 +66,7 @@ class Observed(CSIData):
     def fetch(self, rows: np.ndarray, device: Device = "cpu") -> Tensor:
         if not len(rows):
             return torch.empty(0, *self.shape, dtype=torch.complex64, device=device)
-        on_gpu = self._batched and torch.device(device).type != "cpu"
+        on_gpu = self._observe.batched and torch.device(device).type != "cpu"
         if on_gpu or len(self) * math.prod(self.shape) > _MOST_KEPT:
             return self._observed(rows.tolist(), device)
         if new := [row for row in rows.tolist() if row not in self._kept]:
@@ -81,23 +74,21 @@ class Observed(CSIData):
         return torch.stack([self._kept[row] for row in rows.tolist()]).to(device)
 
 
-class Noisy(Observed):
-    """The simplest observation: white complex Gaussian noise, ``snr_db`` below the mean entry."""
+class Noisy(CSIData):
+    """``data`` with white noise, ``snr_db`` below the mean entry, drawn as in :class:`Observed`."""
 
     def __init__(self, data: CSIData, snr_db: float, *key: int | str) -> None:
-        super().__init__(data, _unit_noise, data.shape, *key)
-        self.snr_db = snr_db
+        self.name, self.shape, self.panel = data.name, data.shape, data.panel
+        self.clean, self.snr_db, self._key = data, snr_db, key
+
+    def __len__(self) -> int:
+        return len(self.clean)
 
     def fetch(self, rows: np.ndarray, device: Device = "cpu") -> Tensor:
-        """Only the draw is made sample by sample, which is much faster for whole channels."""
         noise = torch.empty(len(rows), *self.shape, dtype=torch.complex64)
         for row, sample in zip(rows.tolist(), noise, strict=True):
-            self._observe(sample, stream(*self._key, row))
+            sample.normal_(generator=stream(*self._key, row))
         return _plus_noise(self.clean.fetch(rows, device), noise, self.snr_db)
-
-
-def _unit_noise(out: Tensor, generator: torch.Generator) -> Tensor:
-    return out.normal_(generator=generator)
 
 
 class Denoised(CSIData):

@@ -39,6 +39,7 @@ class Observation:
             self._observe = part.build()
         if not callable(self._observe):
             raise BRCLError(f"observe={part.name} must be callable with (csi, generator).")
+        self.batched = type(self._observe) in (Pilots, Sweep)  # no other takes a list of generators
         self._device = torch.device("cpu")
         self.state = State(self._observe, constants=True)
 
@@ -122,8 +123,7 @@ class Observation:
     def of(self, data: CSIData, *key: int | str) -> CSIData:
         """What is observed of each sample of ``data``. ``key`` names its random draws."""
         assert self.shape is not None
-        batched = type(self._observe) in (Pilots, Sweep)  # any other expects a single generator
-        return Observed(data, self, self.shape, "observe", *key, batched=batched)
+        return Observed(data, self, self.shape, "observe", *key)
 
     def estimates(self, observed: CSIData, full: CSIData) -> CSIData:
         """The estimate of each sample of ``full``, from what :meth:`of` has made of it."""

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from tqdm import tqdm
 from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError, reading
 from brcl._core.panel import Panel
+from brcl.data.channel.selection import by_piece
 from brcl.data.readers import layout as layouts
 from brcl.data.readers.array_files import (
     candidates,
@@ -30,22 +31,13 @@ from brcl.data.readers.stored import StoredArray
 from brcl.data.system import check_limits
 
 
-def _groups(starts: np.ndarray, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """For each piece that ``rows`` meets: its number, the positions in ``rows``, its own rows."""
-    owner = np.searchsorted(starts, rows, side="right") - 1
-    order = np.argsort(owner, kind="stable")
-    for where in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1) if len(rows) else ():
-        piece = int(owner[where[0]])
-        yield piece, where, rows[where] - starts[piece]
-
-
 def _gather(
     starts: np.ndarray,
     shape: Shape,
     read: Callable[[int, np.ndarray], np.ndarray],
     rows: np.ndarray,
 ) -> np.ndarray:
-    groups = list(_groups(starts, rows))
+    groups = list(by_piece(starts, rows))
     if len(groups) == 1:
         return read(groups[0][0], groups[0][2])
     csi = np.empty((len(rows), *shape), np.complex64)
