@@ -3,40 +3,37 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from brcl.plots.style import draw_spread, fraction_axis, headline, panels, seed_note, style_of
+from brcl.plots.layout import Style
+from brcl.plots.lines import Subplot, looks_of, plot_lines
+from brcl.plots.style import caption_of, headline, seed_note, style_of
 
 _WEIGHTS = {"alpha": r"$\alpha$", "lambda_g": r"$\lambda_g$", "beta_rec": r"$\beta_\mathrm{rec}$"}
 _MEASURES = {
-    "pearson": (r"Pearson with $D_\mathrm{BR}$, validation", "#0072B2", "o"),
-    "spearman": (r"Spearman with $D_\mathrm{BR}$, validation", "#009E73", "s"),
-    "pearson_d_shape": (r"Pearson with $D_\mathrm{shape}$ alone", "#7B3294", "D"),
-    "pearson_gain": ("Pearson with the gain term alone", "#999999", "x"),
-    "gain_ratio": ("Beam gain ratio with the fewest labels, test", "#D55E00", "^"),
+    "pearson": "Pearson with the whole distance",
+    "spearman": "Spearman with the whole distance",
+    "pearson_d_shape": "Pearson with its shape term",
+    "pearson_gain": "Pearson with its gain term",
+    "gain_ratio": "Beam gain ratio, fewest labels",
 }
-_LINES = (("-", "o"), ("--", "s"), (":", "^"))
 
 
-def plot_ablation(ablation: pd.DataFrame) -> Figure:
+def plot_ablation(ablation: pd.DataFrame, style: Style = "column") -> Figure:
     """AE+BRCL as each loss weight varies.
 
     Args:
         ablation: the table :attr:`brcl.experiments.Tables.ablation`.
     """
-    measures = {name: look for name, look in _MEASURES.items() if name in ablation}
-    figure, axes = panels(len(_WEIGHTS), 3, (3.8, 3.8))
-    for ax, (weight, symbol) in zip(axes, _WEIGHTS.items(), strict=True):
-        rows = ablation[ablation["weight"] == weight]
-        for measure, (label, colour, marker) in measures.items():
-            draw_spread(ax, rows, "value", measure, label=label, color=colour, marker=marker)
-        ax.set(xlabel=symbol, ylabel="Correlation or ratio", xticks=sorted(rows["value"].unique()))
-        ax.sharey(axes[0])
-    axes[0].set_ylim(min(0, ablation[list(measures)].min().min()), 1)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.suptitle(f"AE+BRCL by loss weight ({seed_note(ablation)})")
-    return figure
+    rows = ablation.rename(columns={"value": "at"} | _MEASURES)
+    rows = rows.melt(["weight", "at", "seed"], var_name="method")
+    subplots = [
+        Subplot(rows[rows["weight"] == weight], "at", "Correlation or ratio", xlabel=symbol)
+        for weight, symbol in _WEIGHTS.items()
+    ]
+    caption = f"AE+BRCL by loss weight; correlations on validation links ({seed_note(ablation)})"
+    return plot_lines(subplots, looks_of(rows), style, caption)
 
 
-def plot_recipe(results: pd.DataFrame) -> Figure:
+def plot_recipe(results: pd.DataFrame, style: Style = "column") -> Figure:
     """Beam selection under the other input domain and the symmetric augmentation.
 
     Args:
@@ -44,20 +41,10 @@ def plot_recipe(results: pd.DataFrame) -> Figure:
     """
     rows = headline(results, "beam")
     changed = rows[rows["variant"].str.match("model|augment")]
-    rows = rows[rows["seed"].isin(changed["seed"])]
-    methods = changed["method"].unique()
-    figure, axes = panels(len(methods), 2, (4.8, 3.8))
-    for ax, method in zip(axes, methods, strict=True):
-        for variant, (line, marker) in zip(
-            ["", *changed["variant"].unique()], _LINES, strict=False
-        ):
-            of_variant = rows[(rows["method"] == method) & (rows["variant"] == variant)]
-            look = {"label": variant or "main recipe", "linestyle": line, "marker": marker}
-            draw_spread(ax, of_variant, "label_fraction", **style_of(method) | look)
-        fraction_axis(ax, rows["label_fraction"])
-        ax.set(title=style_of(method)["label"], ylabel="Beam gain ratio")
-        ax.sharey(axes[0])
-        ax.legend(frameon=False, loc="lower right")
-    axes[0].autoscale(axis="y")
-    figure.suptitle(f"Beam selection in {rows['test_set'].iloc[0]} ({seed_note(rows)})")
-    return figure
+    rows = rows[rows["variant"].isin(["", *changed["variant"]])]
+    rows = rows[rows["seed"].isin(changed["seed"]) & rows["method"].isin(changed["method"])]
+    subplots = [
+        Subplot(of_method, "label_fraction", "Beam gain ratio", style_of(str(method))["label"])
+        for method, of_method in rows.groupby("method", sort=False)
+    ]
+    return plot_lines(subplots, looks_of(rows), style, caption_of("Beam selection", rows))

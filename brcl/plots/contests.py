@@ -7,20 +7,19 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from brcl.plots.lines import as_text, legend_handles
-from brcl.plots.style import headline, main_score, panels, seed_note, style_of
+from brcl.plots.layout import Style, as_text, finish, panels
+from brcl.plots.style import caption_of, headline, main_score, style_of
 from brcl.tasks.future_beam import CHANNEL
-from brcl.tasks.metrics import sounds_like_an_error
 
 _LEAST_LOSS = 1e-4
 _ENTRANT, _CONTROL = "#D55E00", "#555555"
 
 
 def _dots(method: str) -> dict[str, Any]:
-    style = style_of(method)
-    marker = style["marker"] or "s"  # as a line, a plain rule has none
-    filled = style["linestyle"] == "-"
-    return style | {"marker": marker, "linestyle": "", "fillstyle": "full" if filled else "none"}
+    look = style_of(method)
+    marker = look["marker"] or "s"  # as a line, a plain rule has none
+    filled = look["linestyle"] == "-"
+    return look | {"marker": marker, "linestyle": "", "fillstyle": "full" if filled else "none"}
 
 
 def _cases(rows: pd.DataFrame) -> pd.Series:
@@ -29,12 +28,7 @@ def _cases(rows: pd.DataFrame) -> pd.Series:
     return rows["variant"] + ", " + level if "variant" in rows else level
 
 
-def _legend(figure: Figure) -> None:
-    found = legend_handles(figure)
-    figure.legend(found.values(), found, loc="outside lower center", ncols=5, frameon=False)
-
-
-def plot_contests(results: pd.DataFrame, task: str) -> Figure:
+def plot_contests(results: pd.DataFrame, task: str, style: Style = "column") -> Figure:
     """A task's main score in each contest and at each SNR, with a panel for each label fraction.
 
     Future beams are shown at the longest horizon.
@@ -51,32 +45,28 @@ def plot_contests(results: pd.DataFrame, task: str) -> Figure:
         label = "Rate ratio at the longest horizon"
     if task == "beam":  # most scores are near 1
         rows = rows.assign(value=(1 - rows["value"]).clip(lower=_LEAST_LOSS))
-        label = f"Gain lost: 1 - ratio, from {_LEAST_LOSS:g} (lower is better)"
+        label = "Gain lost (1 - ratio)"
     rows = rows.assign(case=_cases(rows))
     cases, methods = list(rows["case"].unique()), list(rows["method"].unique())
     offsets = dict(zip(methods, np.linspace(-0.4, 0.4, len(methods) + 2)[1:], strict=False))
-    figure, axes = panels(rows["label_fraction"].nunique(), 3, (5.4, 2 + 0.42 * len(cases)))
-    figure.set_figwidth(max(figure.get_figwidth(), 8))
+    figure, axes = panels(rows["label_fraction"].nunique(), style, 0.6 + 0.3 * len(cases), True)
     for ax, (share, of_share) in zip(axes, rows.groupby("label_fraction"), strict=True):
         by_seed = of_share.groupby(["method", "case", "seed"], sort=False)["value"].mean()
         for method, values in by_seed.groupby("method", sort=False):
             mean, std = values.groupby("case").mean(), values.groupby("case").std().fillna(0)
             height = [cases.index(case) + offsets[method] for case in mean.index]
-            ax.errorbar(mean, height, xerr=std, elinewidth=1, markersize=6, **_dots(str(method)))
+            ax.errorbar(mean, height, xerr=std, elinewidth=0.7, markersize=4, **_dots(str(method)))
         for i in range(0, len(cases), 2):
             ax.axhspan(i - 0.5, i + 0.5, color="#F2F2F2", zorder=0)
         ax.set(title=f"{100 * float(str(share)):g}% labels", xlabel=label)
         if task == "beam":
             ax.set(xscale="log", xlim=(_LEAST_LOSS / 1.5, 1.2))
         ax.set(ylim=(len(cases) - 0.5, -0.5), yticks=range(len(cases)), yticklabels=cases)
-        ax.tick_params(labelleft=ax is axes[0])
         ax.grid(False, axis="y")
-    figure.suptitle(f"{title} in {rows['test_set'].iloc[0]} ({seed_note(rows)})")
-    _legend(figure)
-    return figure
+    return finish(figure, axes, style, caption_of(title, rows))
 
 
-def plot_route(route: pd.DataFrame) -> Figure:
+def plot_route(route: pd.DataFrame, style: Style = "column") -> Figure:
     """The beam powers along one route, its best beam, and the beams that each method predicted.
 
     Args:
@@ -84,8 +74,7 @@ def plot_route(route: pd.DataFrame) -> Figure:
     """
     route = route.assign(case=_cases(route))
     predictions = route[route["method"] != CHANNEL].groupby("case", sort=False)
-    figure, axes = panels(len(predictions), 2, (5.4, 4.2))
-    figure.set_figwidth(max(figure.get_figwidth(), 8))
+    figure, axes = panels(len(predictions), style)
     for ax, (case, predicted) in zip(axes, predictions, strict=True):
         channel = route[route["method"] == CHANNEL]
         if "variant" in route:
@@ -95,29 +84,31 @@ def plot_route(route: pd.DataFrame) -> Figure:
         # Beams lie on a circle, which is cut opposite the present best beam.
         lowest = best[np.abs(times).argmin()] - beams // 2
         decibels = 10 * np.log10(np.roll(power.to_numpy(), -lowest, 0).clip(1e-2))
-        mesh = ax.pcolormesh(times, range(beams), decibels, cmap="Blues", vmin=-20, vmax=12)
+        mesh = ax.pcolormesh(
+            times, range(beams), decibels, cmap="Blues", vmin=-20, vmax=12, rasterized=True
+        )
         places = [(best - lowest) % beams]
-        ax.plot(times, places[0], color="#08306B", linewidth=1.2, label="true best beam")
+        ax.plot(times, places[0], color="#08306B", linewidth=1.2, label="True best beam")
         for i, (method, chosen) in enumerate(predicted.groupby("method", sort=False)):
             places.append((chosen["beam"].to_numpy() - lowest) % beams)
-            size = 7 if i == 0 else 11  # the encoder comes first, and controls surround it
+            size = 3.5 if i == 0 else 6  # the encoder comes first, and controls surround it
             ax.plot(chosen["time_s"], places[-1], markersize=size, **_dots(str(method)))
         shown = np.concatenate(places)
         low, high = max(0, shown.min() - 6), min(beams - 1, shown.max() + 6)
-        ticks = np.arange(low, high + 1, 1 + (high - low) // 10)
+        ticks = np.arange(low, high + 1, 1 + (high - low) // 6)
         ax.set_yticks(ticks, map(str, (ticks + lowest) % beams))
         ax.axvline(0, color="#666666", linewidth=0.8)
-        ax.set(title=case, xlabel="Time since the last snapshot read (s)", ylabel="Beam")
+        ax.set(title=case, xlabel="Time since the last snapshot (s)", ylabel="Beam")
         ax.set_ylim(low - 0.5, high + 0.5)
         ax.grid(False)
     bar = figure.colorbar(mesh, ax=axes, label="Gain against the best beam (dB)", shrink=0.8)
     bar.ax.set_ylim(-20, 0)
-    figure.suptitle("One moving user: its beam powers, and the beams that were predicted")
-    _legend(figure)
-    return figure
+    return finish(figure, axes, style, "One moving user: its beam powers, and the predicted beams")
 
 
-def plot_entrants(results: pd.DataFrame, entrants: Collection[str]) -> Figure:
+def plot_entrants(
+    results: pd.DataFrame, entrants: Collection[str], style: Style = "column"
+) -> Figure:
     """The main score of each method on each task, with the fewest and with the most labels.
 
     Args:
@@ -126,9 +117,8 @@ def plot_entrants(results: pd.DataFrame, entrants: Collection[str]) -> Figure:
     """
     tasks, methods = list(results["task"].unique()), list(results["method"].unique())
     shares = sorted({results["label_fraction"].min(), results["label_fraction"].max()})
-    figure, axes = panels(len(tasks), 3, (3.6, 1.2 + 0.26 * len(methods)))
-    figure.set_figwidth(max(figure.get_figwidth() + 1.5, 7))
-    for i, (ax, task) in enumerate(zip(axes, tasks, strict=True)):
+    figure, axes = panels(len(tasks), style, 0.7 + 0.13 * len(methods), share_y=True)
+    for ax, task in zip(axes, tasks, strict=True):
         title, metric, label = main_score(results, task)
         rows = headline(results, task)
         by_seed = rows[rows["metric"] == metric].groupby(["label_fraction", "method", "seed"])
@@ -141,21 +131,14 @@ def plot_entrants(results: pd.DataFrame, entrants: Collection[str]) -> Figure:
                     methods.index(method) + (0.15 if most else -0.15),
                     xerr=std,
                     marker="o",
-                    markersize=5,
+                    markersize=3,
+                    linestyle="",
+                    label=f"{100 * share:g}% labels" if method in entrants else None,
                     fillstyle="full" if most else "none",
                     color=_ENTRANT if method in entrants else _CONTROL,
-                    elinewidth=1,
+                    elinewidth=0.7,
                 )
-        ax.set_title(as_text(title))
-        ax.set_xlabel(
-            as_text(label + (" (lower is better)" if sounds_like_an_error(metric) else ""))
-        )
-        ax.set_yticks(range(len(methods)), [as_text(method) for method in methods])
-        ax.set_ylim(len(methods) - 0.5, -0.5)
-        ax.tick_params(labelleft=i % 3 == 0)
-    legend = f"filled: {100 * shares[-1]:g}% of the labels"
-    if len(shares) > 1:
-        legend += f"; open: {100 * shares[0]:g}%"
-    where = f"{results['variant'].iloc[0]}, scored in {results['test_set'].iloc[-1]}"
-    figure.suptitle(as_text(f"{where} ({seed_note(results)})\nGrey: controls; {legend}"))
-    return figure
+        ax.set(title=as_text(title), xlabel=as_text(label), ylim=(len(methods) - 0.5, -0.5))
+        ax.set_yticks(range(len(methods)), [as_text(style_of(name)["label"]) for name in methods])
+    contest = f"The contest {results['variant'].iloc[0]}, with controls in grey,"
+    return finish(figure, axes, style, caption_of(contest, results))

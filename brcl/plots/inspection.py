@@ -12,8 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from brcl.data.inspection import Survey
 from brcl.data.select import numbers_of
-from brcl.plots.lines import as_text
-from brcl.plots.style import panels
+from brcl.plots.layout import Style, finish, panels
 
 _RANGE_DB, _FLOOR_DB, _MOST_POINTS = 30, 60, 5000
 _EARLY = 4  # a quarter of the delays are drawn before 0, since a short one leaks to both sides
@@ -50,12 +49,10 @@ def _draw_subcarriers(ax: Axes, survey: Survey) -> None:
 def _draw_antennas(ax: Axes, survey: Survey) -> None:
     _, rx, tx = numbers_of(survey.data)
     for number, line in zip(rx, _db(survey.entry_power.mean(0)), strict=True):
-        ax.plot(tx, line, ".-", markersize=4, label=f"rx {number}")
+        ax.plot(tx, line, ".-", markersize=4, label=f"rx {number}" if 1 < len(rx) <= 8 else None)
     ax.set(title="Magnitude by antenna", xlabel="tx antenna", ylabel=_POWER)
     ax.set_ylim(min(-6, ax.get_ylim()[0]), 1)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    if 1 < len(rx) <= 8:
-        ax.legend(fontsize="small")
 
 
 def _draw_level(ax: Axes, survey: Survey) -> None:
@@ -99,7 +96,7 @@ def _draw_map(ax: Axes, power: np.ndarray, title: str) -> AxesImage:
     )
 
 
-def plot_survey(survey: Survey) -> Figure:
+def plot_survey(survey: Survey, style: Style = "screen") -> Figure:
     """The magnitudes, the level, the delay and beam profiles, and power by angle and delay.
 
     Args:
@@ -121,17 +118,16 @@ def plot_survey(survey: Survey) -> Figure:
         _draw_beams: survey.data.panel.columns,
     }
     curves = [draw for draw, length in lengths.items() if length > 1]
-    figure, axes = panels(len(curves) + len(maps), 3, (4.4, 3.3))
+    figure, axes = panels(len(curves) + len(maps), style, 2.3)
     for ax, draw in zip(axes, curves, strict=False):
         draw(ax, survey)
     for ax, (title, power) in zip(axes[len(curves) :], maps.items(), strict=True):
         image = _draw_map(ax, power, title)
-        if ax in (axes[5], axes[-1]):
+        if ax is axes[-1]:
             figure.colorbar(image, ax=ax, label=_POWER)
-    figure.suptitle(
-        f"{as_text(survey.data.name)}: {survey.data.shape}. Coloured lines are means, and grey "
-        "lines single samples.\nWith the right layout, an array shows a few spots, at short delays "
-        "and at angles that vary.",
-        fontsize="medium",
+    caption = (
+        f"{survey.data.name}: {survey.data.shape}. Coloured lines are means, and grey lines single "
+        "samples. With the right layout, an array shows a few spots, at short delays and at angles "
+        "that vary."
     )
-    return figure
+    return finish(figure, axes, style, caption)

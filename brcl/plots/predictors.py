@@ -8,26 +8,16 @@ import pandas as pd
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.figure import Figure
 
-from brcl.plots.lines import as_text
-from brcl.plots.style import panels, style_of
+from brcl.plots.layout import Style, as_text, finish, panels
+from brcl.plots.lines import Subplot, looks_of, plot_lines
+from brcl.plots.style import style_of
 
 _METRICS = {"mean_error": "Mean error, in the labels' unit", "macro_f1": "Macro F1"}
-_CONTROLS = {
-    "gain": ("#E69F00", "v"),
-    "raw_csi": ("#56B4E9", "s"),
-    "magnitudes": ("#009E73", "^"),
-    "beam_magnitudes": ("#0072B2", "D"),
-    "angle_delay": ("#7B3294", "P"),
-    "gram": ("#CC79A7", "X"),
-    "untrained": ("#999999", "x"),
-    "encoder": ("#8C510A", "*"),
-    "no_encoder": ("#D55E00", "1"),
-    "no_unlabelled": ("#B8A000", "o"),
-}
+_UNSEEN = "Samples that the head was not fitted on"
 _MOST_POINTS = 1500
 
 
-def plot_label_curve(curve: pd.DataFrame) -> Figure:
+def plot_label_curve(curve: pd.DataFrame, style: Style = "column") -> Figure:
     """The cross-validated score by the number of labels, with a line for each set of features.
 
     Args:
@@ -35,24 +25,14 @@ def plot_label_curve(curve: pd.DataFrame) -> Figure:
             and ``mean_error`` or ``macro_f1``.
     """
     metric = next(name for name in _METRICS if name in curve)
-    figure, (ax,) = panels(1, 1, (7.6, 4.4))
-    for name, rows in curve.sort_values("labels", kind="stable").groupby("features", sort=False):
-        colour, marker = _CONTROLS.get(str(name), ("#000000", ""))
-        look = {"color": colour, "marker": marker, "linestyle": "--", "linewidth": 1.2}
-        if name == "predictor":
-            look = style_of("brcl") | {"linewidth": 2.4, "zorder": 3}
-        ax.plot(rows["labels"], rows[metric], **look | {"label": name})  # type: ignore[arg-type]
-    counts = sorted(curve["labels"].unique())
-    ax.set(xscale="log", xlabel="Labels that the head was fitted on", ylabel=_METRICS[metric])
-    ax.set_xticks(counts, [f"{count:,}" for count in counts])
-    ax.minorticks_off()
-    ax.set_title("The predictor and its controls, cross-validated")
-    figure.legend(loc="outside right center", frameon=False)
-    return figure
+    rows = curve.assign(method=curve["features"], value=curve[metric], seed=0)
+    subplot = Subplot(rows, "labels", _METRICS[metric], xlabel="Labels that the head was fitted on")
+    caption = "The predictor and its controls, cross-validated"
+    return plot_lines([subplot], looks_of(rows), style, caption)
 
 
 def plot_predictions(
-    true: np.ndarray, predicted: np.ndarray, names: Sequence[str] = "xyz"
+    true: np.ndarray, predicted: np.ndarray, names: Sequence[str] = "xyz", style: Style = "column"
 ) -> Figure:
     """For vectors, a map of the two columns that vary most. For numbers, one against the other.
 
@@ -63,24 +43,22 @@ def plot_predictions(
     step = math.ceil(len(true) / _MOST_POINTS)
     true, predicted = (np.asarray(v).reshape(len(v), -1)[::step] for v in (true, predicted))
     errors, colour = np.linalg.norm(true - predicted, axis=1), style_of("brcl")["color"]
-    figure, (ax, spread) = panels(2, 2, (5.4, 4.6))
+    figure, (ax, spread) = panels(2, style, 2.4)
     if true.shape[1] == 1:
         ax.axline((true.mean(), true.mean()), slope=1, color="#999999", linewidth=1)
-        ax.scatter(true, predicted, s=10, color=colour)
+        ax.scatter(true, predicted, s=4, color=colour)
         ax.set(xlabel=f"True {as_text(names[0])}", ylabel=f"Predicted {as_text(names[0])}")
     else:
         shown = np.sort(np.argsort(-true.std(0))[:2])
         ends = np.stack([true[:, shown], predicted[:, shown]], 1)
         ax.add_collection(LineCollection(list(ends), color="#999999", linewidth=0.5, zorder=1))
-        ax.scatter(ends[:, 0, 0], ends[:, 0, 1], s=10, color="#0072B2", label="True")
-        ax.scatter(ends[:, 1, 0], ends[:, 1, 1], s=12, color=colour, marker="x", label="Predicted")
+        ax.scatter(ends[:, 0, 0], ends[:, 0, 1], s=4, color="#0072B2", label="True")
+        ax.scatter(ends[:, 1, 0], ends[:, 1, 1], s=6, color=colour, marker="x", label="Predicted")
         ax.set(xlabel=as_text(names[shown[0]]), ylabel=as_text(names[shown[1]]))
         ax.set_aspect("equal", "datalim")
-        figure.legend(loc="outside lower left", ncols=2, frameon=False)
     spread.ecdf(errors, color=colour)
     spread.set(xlabel="Error, in the labels' unit", ylabel="Share of samples", xlim=(0, None))
-    figure.suptitle("Samples that the head was not fitted on")
-    return figure
+    return finish(figure, [ax, spread], style, _UNSEEN)
 
 
 def plot_radii(
@@ -89,6 +67,7 @@ def plot_radii(
     radius: np.ndarray,
     site: np.ndarray | None = None,
     names: Sequence[str] = "xy",
+    style: Style = "column",
 ) -> Figure:
     """A map of predicted positions, each in a disc of its radius and joined to its true one.
 
@@ -100,26 +79,27 @@ def plot_radii(
         names: of the two axes, with their unit.
     """
     ends = np.stack([np.asarray(true)[:, :2], np.asarray(predicted)[:, :2]], 1)
-    figure, (ax,) = panels(1, 1, (7.0, 6.0))
+    figure, (ax,) = panels(1, style, 3.6)
     colour, across = style_of("brcl")["color"], 2 * np.asarray(radius)
     if site is not None:
-        ax.scatter(site[:, 0], site[:, 1], s=5, color="#D9D9D9", linewidths=0, label="The site")
+        ax.scatter(site[:, 0], site[:, 1], s=3, color="#D9D9D9", linewidths=0, label="The site")
     discs = {"units": "xy", "offsets": ends[:, 1], "offset_transform": ax.transData}
     ax.add_collection(EllipseCollection(across, across, 0, color=colour, alpha=0.15, **discs))  # type: ignore[arg-type]
     ax.add_collection(LineCollection(list(ends), color="#555555", linewidth=0.7))
-    ax.scatter(ends[:, 0, 0], ends[:, 0, 1], s=16, color="#0072B2", label="True", zorder=3)
+    ax.scatter(ends[:, 0, 0], ends[:, 0, 1], s=6, color="#0072B2", label="True", zorder=3)
     ax.scatter(
-        ends[:, 1, 0], ends[:, 1, 1], s=20, color=colour, marker="x", label="Predicted", zorder=3
+        ends[:, 1, 0], ends[:, 1, 1], s=10, color=colour, marker="x", label="Predicted", zorder=3
     )
-    ax.scatter([], [], s=160, color=colour, alpha=0.15, label="Radius that holds 9 in 10")
+    ax.scatter([], [], s=60, color=colour, alpha=0.15, label="Radius that holds 9 in 10")
     ax.set(xlabel=as_text(names[0]), ylabel=as_text(names[1]))
     ax.set_aspect("equal", "datalim")
     ax.grid(False)
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
-    return figure
+    return finish(figure, [ax], style, _UNSEEN)
 
 
-def plot_confusion(counts: np.ndarray, classes: Sequence[object]) -> Figure:
+def plot_confusion(
+    counts: np.ndarray, classes: Sequence[object], style: Style = "column"
+) -> Figure:
     """A confusion matrix, shaded by the share of the true class.
 
     Args:
@@ -127,23 +107,18 @@ def plot_confusion(counts: np.ndarray, classes: Sequence[object]) -> Figure:
             predicted one.
         classes: their names, in that order.
     """
-    side = min(12, 4 + 0.25 * len(classes))
-    figure, (ax,) = panels(1, 1, (side + 1, side))
+    figure, (ax,) = panels(1, style, 2.8 if style == "column" else 5.5)
     shares = counts / counts.sum(1, keepdims=True).clip(1)
     figure.colorbar(
         ax.imshow(shares, cmap="Oranges", vmin=0, vmax=1), label="Share of the true class"
     )
-    if len(classes) <= 40:
+    if len(classes) <= (12 if style == "column" else 40):
         names = [as_text(str(name)[:24]) for name in classes]
         ax.set_xticks(range(len(names)), names, rotation=45, ha="right")
         ax.set_yticks(range(len(names)), names)
         for row, column in np.argwhere(counts):
             shade = "white" if shares[row, column] > 0.6 else "black"
             ax.text(column, row, counts[row, column], ha="center", va="center", color=shade)
-    ax.set(
-        xlabel="Predicted class",
-        ylabel="True class",
-        title="Samples that the head was not fitted on",
-    )
+    ax.set(xlabel="Predicted class", ylabel="True class")
     ax.grid(False)
-    return figure
+    return finish(figure, [ax], style, _UNSEEN)

@@ -1,21 +1,12 @@
-"""One name, colour and marker for each method, and what all figures share."""
+"""The words for each method, control and task, and the colour and marker that each row keeps."""
 
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from matplotlib import font_manager, rc_context
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.text import Text
 
-from brcl._core.files import atomic
-
-# Label, colour, marker, line. Controls are grey or black, and their lines are broken.
+# Label, colour, marker, line. So that they differ in grey, no two that can meet in a figure have
+# the same marker and line. Methods are solid, controls dashed, and rules black and dotted.
 STYLES = {
     "brcl": ("BRCL", "#D55E00", "o", "-"),
     "ae_brcl": ("AE+BRCL", "#E69F00", "s", "-"),
@@ -25,62 +16,58 @@ STYLES = {
     "simclr": ("SimCLR", "#0072B2", "D", "-"),
     "gramcc": ("GramCC", "#009E73", "P", "-"),
     "dbrcc": ("DBRCC", "#8C8A1E", "X", "-"),
-    "untrained": ("untrained", "#999999", "x", "--"),
-    "supervised": ("supervised", "#444444", "+", "--"),
-    "hold_last": ("hold_last", "#000000", "", ":"),
-    "overlap": ("overlap", "#000000", "", ":"),
-    "sweep": ("sweep", "#000000", "", ":"),
-    "constant": ("constant", "#000000", "", ":"),
-    "delay_bin": ("delay_bin", "#000000", ".", "-."),
-    "beam_powers": ("beam_powers", "#6B4F2A", "1", "--"),
-    "untrained_transformer": ("untrained_transformer", "#B8A9C9", "2", "--"),
-    "untrained_any_array": ("untrained_any_array", "#7F9FAF", "3", "--"),
-    "early_cell": ("early_cell", "#000000", "d", "--"),
-    "extrapolate": ("extrapolate", "#000000", "d", "-."),
-    "denoised_overlap": ("denoised_overlap", "#000000", "d", "-."),
-    "bundled/any_array": ("bundled/any_array", "#D55E00", "o", "-"),
+    "bundled/any_array": ("Shipped any-array encoder", "#A33F00", "*", "-"),
+    "predictor": ("Predictor", "#A33F00", ">", "-"),
+    "untrained": ("Untrained", "#999999", "x", "--"),
+    "untrained_transformer": ("Untrained transformer", "#A08CB8", "2", "--"),
+    "untrained_any_array": ("Untrained any-array", "#7F9FAF", "3", "--"),
+    "supervised": ("Supervised", "#444444", "+", "--"),
+    "beam_powers": ("Beam powers", "#6B4F2A", "1", "--"),
+    "beam_magnitudes": ("Beam magnitudes", "#4A6F8A", "D", "--"),
+    "angle_delay": ("Angle-delay map", "#6E5A7E", "P", "--"),
+    "magnitudes": ("Magnitudes", "#5E8C6A", "^", "--"),
+    "raw_csi": ("Raw CSI", "#86A8B8", "s", "--"),
+    "gram": ("Gram matrix", "#B08497", "X", "--"),
+    "gain": ("Gain", "#BFA05A", "v", "--"),
+    "profiles": ("Profiles", "#8A7F5C", "<", "--"),
+    "chart_coordinates": ("Chart coordinates", "#3F7F7A", ">", "--"),
+    "encoder": ("Encoder alone", "#8C510A", "*", "--"),
+    "no_encoder": ("Without the encoder", "#C98A5E", "4", "--"),
+    "no_unlabelled": ("Without unlabelled samples", "#B8A000", "o", "--"),
+    "sweep": ("Beam sweep", "#000000", "", ":"),
+    "delay_bin": ("Strongest delay bin", "#000000", ".", "-."),
+    "early_cell": ("Strongest early cell", "#000000", "d", ":"),
+    "overlap": ("Channel overlap", "#000000", "", ":"),
+    "denoised_overlap": ("Denoised overlap", "#000000", "d", "-."),
+    "hold_last": ("Hold the last beam", "#000000", "", ":"),
+    "extrapolate": ("Extrapolation", "#000000", "d", "-."),
+    "constant": ("Constant", "#000000", "", ":"),
+    "least_squares": ("Least squares", "#000000", "", ":"),
+    "lmmse": ("LMMSE", "#000000", ".", "-."),
+    "sparse_bayes": ("Sparse Bayes", "#000000", "d", ":"),
+    "estimate": ("Observation's estimate", "#000000", "|", "-."),
 }
 
-# For each task: its title, its main metric, and what an axis calls that.
-MAIN_SCORES = {
-    "beam": ("Beam selection", "gain_ratio", "Beam gain ratio"),
-    "user_selection": ("User selection", "spearman", "Spearman correlation, over all sizes"),
-    "future_beam": ("Future beam selection", "rate_ratio", "Rate ratio, over all horizons"),
-    "position": ("Position", "mean_error", "Mean error in m"),
-    "line_of_sight": ("Line of sight", "accuracy", "Accuracy"),
+# For each task: its title, and its main metric. That of any other is the first that it reports.
+_TASKS = {
+    "beam": ("Beam selection", "gain_ratio"),
+    "user_selection": ("User selection", "spearman"),
+    "future_beam": ("Future beam selection", "rate_ratio"),
+    "position": ("Position", "mean_error"),
+    "estimation": ("Channel estimation", "nmse_db"),
+    "labels": ("Own labels", None),
 }
-
-
-def _lacking(characters: set[str], font_file: str) -> set[str]:
-    known = font_manager.get_font(font_file).get_charmap()
-    return {character for character in characters if ord(character) not in known}
-
-
-@contextmanager
-def fonts_for(figure: Figure) -> Iterator[None]:
-    """Draw characters that the usual font lacks, such as Chinese ones, in any installed font.
-
-    If none has them, there is one warning, in place of matplotlib's for each character.
-    """
-    texts = [text for text in figure.findobj(Text) if not text.get_text().isascii()]
-    characters = {c for text in texts for c in text.get_text() if c.isprintable()}
-    lacking = _lacking(characters, font_manager.findfont(font_manager.FontProperties()))
-    for font in font_manager.fontManager.ttflist if lacking else ():
-        with suppress(OSError, RuntimeError):  # a font that was removed, or cannot be scaled
-            rest = _lacking(lacking, font.fname)
-            if rest < lacking and not font.name.startswith("Last Resort"):  # which draws boxes
-                lacking = rest
-                for text in texts:
-                    text.set_fontfamily([*text.get_fontfamily(), font.name])
-    if lacking:
-        warnings.warn(
-            f"No installed font has the characters {''.join(sorted(lacking)[:10])}, so figures "
-            "show boxes in their place. Install one that has them, such as Noto Sans CJK.",
-            stacklevel=1,
-        )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"Glyph \d+ .*missing from|Matplotlib currently does not")
-        yield
+_METRICS = {
+    "gain_ratio": "Beam gain ratio",
+    "spearman": "Spearman correlation",
+    "top_sum_rate_ratio": "Top sum-rate ratio",
+    "auc": "Good-set AUC",
+    "top1_accuracy": "Top-1 accuracy",
+    "loss_db": "Power lost (dB)",
+    "nmse_db": "NMSE (dB)",
+    "sgcs": "Squared cosine",
+    "macro_f1": "Macro F1",
+}
 
 
 def style_of(method: str) -> dict[str, Any]:
@@ -89,23 +76,21 @@ def style_of(method: str) -> dict[str, Any]:
     return dict(zip(("label", "color", "marker", "linestyle"), values, strict=True))
 
 
+def _in_words(name: str) -> str:
+    return (name[:1].upper() + name[1:]).replace("_", " ")
+
+
+def metric_label(task: str, metric: str) -> str:
+    """What an axis or a table calls a metric."""
+    in_metres = task == "position" and metric.endswith("error")
+    return _METRICS.get(metric, _in_words(metric)) + (" (m)" if in_metres else "")
+
+
 def main_score(rows: pd.DataFrame, task: str) -> tuple[str, str, str]:
-    """The task's entry of ``MAIN_SCORES``. For any other task, that of its first metric."""
-    metric = next(iter(rows.loc[rows["task"] == task, "metric"]), "")
-    return MAIN_SCORES.get(task, (task, metric, metric))
-
-
-def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
-    """A figure with ``count`` axes, each of ``size`` inches."""
-    columns = min(columns, count)
-    rows = math.ceil(count / columns)
-    figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-    for ax in axes:
-        ax.grid(alpha=0.25)
-        ax.set_axisbelow(True)
-        ax.spines[["top", "right"]].set_visible(False)
-    return figure, axes
+    """A task's title, its main metric, and the label of that."""
+    title, metric = _TASKS.get(task, (_in_words(task), None))
+    metric = metric or next(iter(rows.loc[rows["task"] == task, "metric"]), "")
+    return title, metric, metric_label(task, metric)
 
 
 def headline(results: pd.DataFrame, task: str, every_snr: bool = False) -> pd.DataFrame:
@@ -115,10 +100,15 @@ def headline(results: pd.DataFrame, task: str, every_snr: bool = False) -> pd.Da
     """
     rows = results[results["task"] == task]
     rows = rows[rows["test_set"].isin(rows["test_set"].tail(1))]
-    if every_snr or "snr_db" not in rows:
+    return rows if every_snr else least_noisy(rows)
+
+
+def least_noisy(rows: pd.DataFrame) -> pd.DataFrame:
+    """Of each task, the clean rows, or else those at the highest SNR."""
+    if "snr_db" not in rows:
         return rows
     level = rows["snr_db"].fillna(math.inf)
-    return rows[level == level.max()]
+    return rows[level == level.groupby(rows["task"]).transform("max")]
 
 
 def seed_note(table: pd.DataFrame) -> str:
@@ -131,40 +121,9 @@ def seed_note(table: pd.DataFrame) -> str:
     return f"mean ± s.d. over {seeds} seeds" if most > 1 else "one seed"
 
 
-def draw_spread(ax: Axes, rows: pd.DataFrame, x: str, y: str = "value", **style: Any) -> None:
-    """The mean of ``y`` against ``x``, with a band of one standard deviation over seeds."""
-    by_x = rows.groupby([x, "seed"])[y].mean().groupby(x)
-    mean, std = by_x.mean(), by_x.std().fillna(0)
-    at = mean.index.to_numpy(float)
-    style = {"markersize": 5, "linewidth": 1.4} | style
-    if len(at) == 1 and not style.get("marker"):  # or a rule would not be seen
-        style |= {"marker": "_", "markersize": 20}
-    ax.plot(at, mean, **style)
-    ax.fill_between(at, mean - std, mean + std, color=style["color"], alpha=0.15, linewidth=0)
-
-
-def fraction_axis(ax: Axes, fractions: pd.Series) -> None:
-    """A logarithmic x axis with a tick at each label fraction."""
-    ticks = sorted(fractions.unique())
-    ax.set(xscale="log", xlabel="Labelled training examples (%)")
-    ax.set_xticks(ticks, [f"{100 * share:g}" for share in ticks])
-    ax.minorticks_off()
-
-
-def save_figure(figure: Figure, path: str | Path) -> None:
-    """Write a figure atomically, in the format that its name ends in, such as ``.pdf``.
-
-    A name with no known ending gets a PNG. A PDF has TrueType fonts, as publishers ask.
-
-    Args:
-        figure: what a ``plot_*`` function returns.
-        path: the file. One that is there is replaced.
-    """
-    path = Path(path).expanduser()
-    kind = path.suffix[1:].lower() or "png"
-    if kind not in figure.canvas.get_supported_filetypes():
-        warnings.warn(f"{path.suffix} is no format of figures, so {path} is a PNG.", stacklevel=2)
-        kind = "png"
-    true_type = rc_context({"pdf.fonttype": 42, "ps.fonttype": 42})
-    with atomic(path) as scratch, true_type, fonts_for(figure):
-        figure.savefig(scratch, format=kind, dpi=110)
+def caption_of(title: str, rows: pd.DataFrame) -> str:
+    """``title``, with the test set, the SNR if there is only one, and the seeds of ``rows``."""
+    if "snr_db" in rows and len(levels := rows["snr_db"].unique()) == 1 and pd.notna(levels[0]):
+        title += f" at {levels[0]:g} dB"
+    place = rows["test_set"].iloc[-1]
+    return f"{title} in {'all test sets' if place == 'all' else place} ({seed_note(rows)})"
