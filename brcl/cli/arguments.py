@@ -109,7 +109,7 @@ def _value(key: str, value: str, multirun: bool) -> str:
     values = items_of(value) if multirun else [value]
     if _SOURCE_LISTS.fullmatch(key):
         return ",".join(map(_sources, values))
-    if name in _PATHS and not key.startswith("method."):
+    if (name in _PATHS or key == "name") and not key.startswith("method."):
         if multirun:
             values = [path for each in values for path in _matches(each)]
         return ",".join(_text(each, multirun) for each in values)

@@ -35,7 +35,7 @@ GROUPS = {
             ("brcl pretrain method=brcl train.steps=100 out=runs/short",),
             "method model.backbone distance observe augment data.train data.key data.layout model "
             "init train.steps train.batch_size train.learning_rate train.devices train.precision "
-            "seed out",
+            "seed name out",
         ),
         "prepare": Command(
             "Convert data for fast reading, ahead of training",
@@ -76,7 +76,8 @@ GROUPS = {
                 "brcl pretrain --multirun method.alpha=0.5,0.9 train.steps=100 out=runs/sweep",
                 "brcl compare runs=runs/sweep tasks=beam out=runs/table",
             ),
-            "runs baseline tasks label_fractions controls finetune snr_db data.test trust out",
+            "runs encoders against baseline names columns cost style tasks label_fractions "
+            "controls snr_db data.test trust out",
         ),
         "reproduce": Command(
             "Run a whole experiment, from training to figures",

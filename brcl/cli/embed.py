@@ -3,15 +3,23 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+import torch
+
+from brcl._core.csi import usable
 from brcl._core.devices import announce_device
 from brcl._core.errors import BRCLError
 from brcl._core.locks import lock_for
 from brcl._core.settings import Text, settings
+from brcl.beamforming import dft_codebook, gain_ratios
 from brcl.cli.options import DEMO, Modules, defaults_of, parse
 from brcl.cli.source import SourceOptions, refuse_overwriting, remembering
-from brcl.data import open_csi
+from brcl.data import CSIData, open_csi
 from brcl.runs.folder import open_run
-from brcl.runs.representations import write_origins, write_representations
+from brcl.runs.representations import origins_of, write_representations, write_rows
+from brcl.tasks.line_of_sight import LineOfSight
+from brcl.tasks.sample_task import source_labels
 
 
 @settings
@@ -37,6 +45,26 @@ class Options(SourceOptions):
 DEFAULTS = defaults_of(Options)
 
 
+def _labels(data: CSIData, device: torch.device) -> dict[str, Any]:
+    """Each sample's position and line of sight, if the source has them, and its best DFT beam."""
+    labels = source_labels(data)
+    if data.system:  # its paths show what its flags leave out
+        labels[:, 3] = LineOfSight().labels_of(data, device).numpy()
+    columns = dict(zip("xyz", labels.T, strict=False))
+    columns["line_of_sight"] = pd.array(labels[:, 3], "Int8")
+    if data.shape.num_tx > 1:
+        codebook = dft_codebook(data.panel).to(device)
+        beams = [
+            gain_ratios(csi, codebook)
+            .argmax(1)
+            .where(torch.logical_and(*usable(csi)), torch.nan)
+            .cpu()
+            for csi in data.batches(device=device)
+        ]
+        columns["best_beam"] = pd.array(np.concatenate(beams), "Int32")
+    return {name: values for name, values in columns.items() if pd.notna(values).any()}
+
+
 def execute(config: dict[str, Any]) -> None:
     """Embed one source. Path data is synthesised in the system that the run used."""
     options = parse(Options, config)
@@ -50,7 +78,9 @@ def execute(config: dict[str, Any]) -> None:
     refuse_overwriting(out, source)
     with lock_for(out):
         write_representations(encoder, data, out, device)
-        origins = write_origins(data, source, out)
+        is_whole = not encoder.observation or data.shape == encoder.observation.full_shape
+        columns = origins_of(data, source) | (_labels(data, device) if is_whole else {})
+        rows = write_rows(columns, out)
     print(f"Wrote {len(data):,} representations of length {encoder.dim} to {out}")
-    if origins:
-        print(f"{origins} says which link each row belongs to")
+    if rows:
+        print(f"{rows} has the {', '.join(columns)} of each row")

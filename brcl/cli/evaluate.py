@@ -80,6 +80,7 @@ def _variant(run: Run, data: DataConfig, protocol: EvalConfig) -> str:
     """The run's variant, and the settings that change a value but have no column of their own."""
     changed = _differences(run.data, pin_sources(data), "data.")
     changed |= {k: v for k, v in _differences(EvalConfig(), protocol).items() if "." in k}
+    changed |= {"clean_heads": "true"} if protocol.clean_heads else {}
     for part in (*(protocol.tasks or ()), *protocol.controls):
         if isinstance(part, dict):
             name, mapping = split_name(part)

@@ -18,7 +18,7 @@ from brcl.parts.importing import locate
 from brcl.parts.slot import MOST_LEVELS
 
 _ONE = r"(?:experiment\.)?(?:model\.backbone|distance|observe|train\.logger)"
-_LISTS = r"(?:experiment\.(?:evaluation\.)?)?(?:augment\.extra|tasks|controls|methods)"
+_LISTS = r"(?:experiment\.(?:evaluation\.)?)?(?:augment\.extra|tasks|controls|methods|encoders)"
 _SETTING = re.compile(rf"\+*({_ONE}|{_LISTS}\.\d+)\.\w[\w.]*=.*", re.DOTALL)
 _NAMES_CODE = re.compile(
     rf"\+*(trust=|.*_target_|(method|{_ONE}|{_LISTS})=.*[A-Za-z_]\.[A-Za-z_])", re.DOTALL

@@ -33,6 +33,7 @@ class Options:
         out: the run folder. None is ``runs/demo`` if no key is changed, and otherwise a folder in
             ``runs`` that is named after the changes.
         seed: fixes the split of the data, the initial weights and every random draw.
+        name: the label of its row in every table and figure. None is the method's.
         variant: a label for this run in tables of results. None lists the changed keys. In a
             sweep, the swept keys are added to it.
         method: the training objective. Your own is an import path, such as ``mine.Teacher``. Its
@@ -54,6 +55,7 @@ class Options:
 
     out: Text | None = None
     seed: Natural = 0
+    name: Text | None = None
     variant: Text | None = None
     method: dict[str, Any] = field(default_factory=dict)
     data: DataConfig = DataConfig()
@@ -128,7 +130,7 @@ def execute(config: dict[str, Any]) -> float | None:
         observe=options.observe,
         train=only_typed(config["train"], DEFAULTS["train"], "train"),
         seed=options.seed,
-        name=name,
+        name=options.name or name,
         variant=variant,
         init=options.init,
         trust=options.trust,

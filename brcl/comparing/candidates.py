@@ -8,11 +8,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from brcl._core.errors import reading
 from brcl._core.files import fingerprint
 from brcl._core.settings import to_dict
 from brcl.comparing.rows import TableEntry
 from brcl.data import DataConfig, Splits
+from brcl.data.observations.observation import Observation
 from brcl.data.sources import AnySource
 from brcl.data.splits import as_config
 from brcl.evaluation.evaluate import check_fits, splits_for
@@ -21,7 +24,8 @@ from brcl.methods import METHODS
 from brcl.models import Encoder
 from brcl.models.encoder import backbone_of
 from brcl.parts import Trust
-from brcl.parts.part import SOURCE, TARGET
+from brcl.parts.part import SOURCE, TARGET, split_name
+from brcl.parts.source import path_of
 from brcl.runs.differences import (
     HASH_LENGTH,
     Settings,
@@ -31,7 +35,7 @@ from brcl.runs.differences import (
     under,
     without,
 )
-from brcl.runs.folder import ENCODER, FREE_KEYS, MANIFEST, Run, open_run
+from brcl.runs.folder import ENCODER, FREE_KEYS, MANIFEST, Run, changed_data, open_run
 from brcl.runs.resuming import replays_differ
 from brcl.training.recipe import default_config
 
@@ -43,24 +47,31 @@ _TRAINING_KEYS = ("data.train", "data.max_train", "data.validation_fraction")
 _READING_KEYS = ("data.key", "data.layout", "data.repair")
 _PARTS = ("model.backbone", "distance", "observe", "augment.extra")
 _MOST_NAMES = 4
+_BUILT_IN = {path_of(method): name for name, method in METHODS.items()}
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A finished run, ready to be scored.
+    """A finished run or another encoder, ready to be scored.
 
     Attributes:
         entry: its place in the table.
-        run: its folder and ``run.json``.
+        load: gives the encoder, so that not all have to stay in memory.
+        observation: what that reads of the CSI.
         splits: the samples on which its heads learn and are tested.
-        digest: a hash of its encoder's file.
+        digest: a hash of its weights.
+        origin: what messages call it: a run's folder, or an encoder's name.
+        manifest: a run's ``run.json``.
         beside: for a control in the place of ``entry``, the settings of the run.
     """
 
     entry: TableEntry
-    run: Run
+    load: Callable[[], nn.Module]
+    observation: Observation | None
     splits: Splits
     digest: str
+    origin: str
+    manifest: dict[str, Any] = field(default_factory=dict)
     beside: Settings = field(default_factory=dict)
 
 
@@ -93,6 +104,7 @@ def _trained_with(run: Run, encoder: Encoder) -> Settings:
     config = {k: v for k, v in run.config.items() if k not in ("seed", "variant", "data")}
     method = dict(config.pop("method"))
     name, target = method.pop("name"), method.pop(TARGET)
+    name = _BUILT_IN.get(target, name)
     if run.predates_warmup and "method.gain_warmup" in _defaults(name):
         method.setdefault("gain_warmup", 0.0)
     config |= {key: config[key][:HASH_LENGTH] for key in ("init", "leave_out") if key in config}
@@ -102,9 +114,10 @@ def _trained_with(run: Run, encoder: Encoder) -> Settings:
     return without(settings, "model.any_array") | {"model.backbone": encoder.architecture}
 
 
-def _data_for(run: Run, data: DataChoice) -> DataConfig:
+def data_for(run: Run | None, data: DataChoice) -> DataConfig:
+    """``data``. Keys that it leaves out are the run's, or else the defaults."""
     if data is None or isinstance(data, Mapping):
-        return run.data_with(data or {})
+        return run.data_with(data or {}) if run else changed_data(DataConfig(), data or {})
     return as_config(data)
 
 
@@ -114,6 +127,24 @@ def _part_defaults(run: Run, encoder: Encoder) -> Settings:
     if encoder.observation:
         found |= encoder.observation.part.defaults("observe")
     return flat_tree(found | run.manifest.get("defaults", {}))
+
+
+def conditions_of(
+    splits: Splits, observation: Observation | None, split: str
+) -> tuple[Settings, Settings]:
+    """The ``conditions`` and the ``test`` of an entry that is scored on ``splits``."""
+    train_sources = [store.manifest for store in splits.train_stores]
+    test_sources = [store.manifest for store in splits.test_stores]
+    conditions = _data_settings(splits.config, train_sources, test_sources)
+    for role, stores in (("train", splits.train_stores), ("test", splits.test_stores)):
+        labels = fingerprint([store_hash(store) for store in stores])
+        conditions[f"data.{role}.labels.{SOURCE}"] = labels[:HASH_LENGTH]
+    # Scoring runs the observation's code as it is now, whatever the run has recorded of it.
+    conditions |= flat_settings(observation and observation.part.record(), "observe")
+    conditions[f"data.layout.{SOURCE}"] = fingerprint(repr(splits.train.panel))[:HASH_LENGTH]
+    conditions = without(conditions, "data.cache", "data.cache_terms", *FREE_KEYS)
+    has_own_test = splits.test_stores and split == "test"
+    return conditions, without(conditions, *_TRAINING_KEYS) if has_own_test else conditions
 
 
 def open_candidate(
@@ -132,34 +163,23 @@ def open_candidate(
         recorded = run.recorded_data
         tested_on = run.manifest.get("test_sources", [])
         pretraining_data = _data_settings(recorded, run.manifest["sources"], tested_on)
-    splits = splits_for(run, _data_for(run, data), seed, load)
+    splits = splits_for(run, data_for(run, data), seed, load)
     check_fits(encoder, splits, encoder.observation)
-    train_sources = [store.manifest for store in splits.train_stores]
-    test_sources = [store.manifest for store in splits.test_stores]
-    conditions = _data_settings(splits.config, train_sources, test_sources)
-    for role, stores in (("train", splits.train_stores), ("test", splits.test_stores)):
-        labels = fingerprint([store_hash(store) for store in stores])
-        conditions[f"data.{role}.labels.{SOURCE}"] = labels[:HASH_LENGTH]
-    # Scoring runs the observation's code as it is now, whatever the run has recorded of it.
-    conditions |= flat_settings(
-        encoder.observation and encoder.observation.part.record(), "observe"
-    )
-    conditions[f"data.layout.{SOURCE}"] = fingerprint(repr(splits.train.panel))[:HASH_LENGTH]
-    conditions = without(conditions, "data.cache", "data.cache_terms", *FREE_KEYS)
+    conditions, test = conditions_of(splits, encoder.observation, split)
     if recorded.test_sources:  # nothing was held out, even if run.json lacks "test_sources"
         pretraining_data.pop("data.test_fraction", None)
     settings |= without(pretraining_data, *_TEST_KEYS) | under(conditions, *_TEST_KEYS)
-    has_own_test = splits.test_stores and split == "test"
-    test = without(conditions, *_TRAINING_KEYS) if has_own_test else conditions
-    defaults = _defaults(method) | flat_tree({"data": to_dict(DataConfig())})
+    target = settings[f"method.{TARGET}"]
+    defaults = _defaults(_BUILT_IN.get(target, method)) | flat_tree({"data": to_dict(DataConfig())})
     defaults |= _part_defaults(run, encoder)
     if not run.config["model"].get("backbone") and not run.config["model"].get("any_array"):
         defaults["model.backbone"] = encoder.architecture
-    entry = TableEntry(
-        method, seed, without(settings, *FREE_KEYS), conditions, test, defaults, folder
-    )
+    named = method not in (*METHODS, split_name(target)[0])
+    settings = without(settings, *FREE_KEYS)
+    entry = TableEntry(method, seed, settings, conditions, test, defaults, folder, named=named)
     digest = hashlib.sha256((folder / ENCODER).read_bytes()).hexdigest()
-    return Candidate(entry, run, splits, digest)
+    origin, observation = folder.as_posix(), encoder.observation
+    return Candidate(entry, run.encoder, observation, splits, digest, origin, run.manifest)
 
 
 def with_typed_keys(candidates: Sequence[Candidate]) -> list[Candidate]:
@@ -190,14 +210,14 @@ def _by_code(candidates: list[Candidate], notes: list[str]) -> list[Candidate]:
     kinds: dict[tuple, list[Candidate]] = defaultdict(list)  # the first run of each kind, by row
     firsts = []
     for each in candidates:
-        code = each.run.manifest.get("code", {})
+        code = each.manifest.get("code", {})
         for first in kinds[each.entry.row]:
-            theirs = first.run.manifest.get("code", {})
+            theirs = first.manifest.get("code", {})
             if not replays_differ(code.get("replay"), theirs.get("replay")):
                 ours, theirs = code.get("modules", {}), theirs.get("modules", {})
                 if edited := [name for name in ours if theirs.get(name, ours[name]) != ours[name]]:
                     notes.append(
-                        f"{first.run.folder} and {each.run.folder} share a row, but the module "
+                        f"{first.origin} and {each.origin} share a row, but the module "
                         f"{edited[0]} was edited between them."
                     )
                 break
@@ -217,15 +237,15 @@ def _what_it_stands_beside(control: Candidate) -> Settings:
 
 
 def _free_settings(each: Candidate) -> Settings:
-    return under(flat_tree(each.run.config), *FREE_KEYS - {"variant"})
+    return under(flat_tree(each.manifest.get("config", {})), *FREE_KEYS - {"variant"})
 
 
 def _folder_less_seed(each: Candidate) -> Settings:
-    return {"folder": re.sub(r"[-_/]?seed_?\d+", "", each.run.folder.as_posix())}
+    return {"folder": re.sub(r"[-_/]?seed_?\d+", "", each.origin)}
 
 
 def _folder(each: Candidate) -> Settings:
-    return {"folder": each.run.folder.as_posix()}
+    return {"folder": each.origin}
 
 
 def _split_rows(
@@ -252,7 +272,7 @@ def distinct_rows(candidates: Sequence[Candidate]) -> tuple[list[Candidate], lis
     for each in candidates:
         first = originals.setdefault((each.entry.row, each.entry.seed, each.digest), each)
         if first is not each:
-            notes.append(f"{each.run.folder} is left out: it is the same as {first.run.folder}.")
+            notes.append(f"{each.origin} is left out: it is the same as {first.origin}.")
     distinct = list(originals.values())
     if not any(each.entry.control for each in distinct):
         distinct = _by_code(distinct, notes)

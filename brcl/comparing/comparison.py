@@ -2,15 +2,17 @@
 
 import glob
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args
 
 import pandas as pd
+from matplotlib.figure import Figure
 
-from brcl._core.devices import announce_device
+from brcl._core.devices import announce_device, describe_device, pick_device
 from brcl._core.errors import BRCLError
 from brcl._core.files import atomic, read_versioned_json, write_json
 from brcl._core.locks import lock_for
@@ -20,24 +22,30 @@ from brcl._core.tables import as_csv
 from brcl.comparing.candidates import (
     Candidate,
     DataChoice,
+    data_for,
     distinct_rows,
     open_candidate,
     with_typed_keys,
 )
+from brcl.comparing.encoders import Place, open_encoders
 from brcl.comparing.figures import figures_of
-from brcl.comparing.formats import Report, cautions_of, protocol_of
+from brcl.comparing.formats import Report
+from brcl.comparing.notes import budgets_of, cautions_of, protocol_of
 from brcl.comparing.rows import Arrangement, TableEntry, require_named
-from brcl.comparing.scoring import SharedScorer, shared_scorers
-from brcl.comparing.table import by_snr, main_rows, main_scores, tabulate, winning_controls
+from brcl.comparing.scoring import Extras, SharedScorer, shared_scorers
+from brcl.comparing.study import Study
+from brcl.comparing.table import Columns, in_columns, main_scores, tabulate, winning_controls
 from brcl.data import load_splits
 from brcl.evaluation.config import EvalConfig, trust_of
-from brcl.parts import Trust
+from brcl.parts import PartSpec, Trust
 from brcl.parts.importing import Untrusted
-from brcl.plots import save_figure
+from brcl.plots.layout import Style, save_figure
+from brcl.runs.differences import under, without
 from brcl.runs.folder import ENCODER, LOG, MANIFEST, SHIPPED, Run, package_versions
 
 FORMAT_VERSION = 1
 RECORD, MARKDOWN = "comparison.json", "table.md"
+_SEEDS = (0, 1, 2)  # for encoders that have no runs beside them
 RunName = str | Path | Run
 
 
@@ -58,7 +66,7 @@ def _runs_named(name: RunName) -> list[Path]:
     if not isinstance(name, str | Path):
         raise BRCLError(
             f"runs must be run folders, their parents or patterns, not a {type(name).__name__}. "
-            "To score a module that is no run, use evaluate."
+            "A module that is no run goes into encoders."
         )
     if isinstance(name, str) and name in SHIPPED:
         return [SHIPPED[name]]
@@ -92,22 +100,64 @@ def find_runs(names: RunName | Iterable[RunName]) -> list[Path]:
 
 
 def _open(
-    folders: list[Path], data: DataChoice, config: EvalConfig, trust: Trust, faults: dict[Path, str]
+    folders: list[Path], data: DataChoice, split: str, trust: Trust, faults: dict[str, str]
 ) -> list[Candidate]:
-    candidates, trust = [], [trust, trust_of(config)]
+    candidates = []
     load = cache(load_splits)  # runs with the same data and seed share their splits
     for folder in folders:
         try:
-            candidates.append(open_candidate(folder, data, config.split, trust, load))
+            candidates.append(open_candidate(folder, data, split, trust, load))
         except Untrusted:
             raise  # nothing is wrong with the run, and the table would lack the user's own method
         except BRCLError as error:
-            faults[folder] = str(error)
-    return with_typed_keys(candidates)
+            faults[str(folder)] = str(error)
+    return candidates
+
+
+def _fewest_samples(runs: Sequence[Candidate]) -> int | None:
+    """The least ``data.max_train``, if that alone would give the runs' heads different labels."""
+    data = [under(each.entry.conditions, "data") for each in runs]
+    sizes = {each.splits.config.max_train for each in runs}
+    rest = {frozenset(without(settings, "data.max_train").items()) for settings in data}
+    return min(filter(None, sizes)) if len(sizes) > 1 and len(rest) == 1 else None
+
+
+def _places(runs: Sequence[Candidate], data: DataChoice, study: Study | None) -> list[Place]:
+    """Where an encoder that is no run is scored."""
+    if runs and not study:
+        return [(each.splits, each.entry.seed, each.observation) for each in runs]
+    seeds = study.experiment.seeds if study else _SEEDS
+    return [(load_splits(data_for(None, data), seed), seed, None) for seed in seeds]
+
+
+def _candidates(
+    runs: RunName | Iterable[RunName],
+    encoders: Sequence[PartSpec],
+    data: DataChoice,
+    split: str,
+    trust: Trust,
+    study: Study | None,
+    faults: dict[str, str],
+    notes: list[str],
+) -> list[Candidate]:
+    """The runs and the encoders. ``faults`` gets the runs that are left out."""
+    folders = find_runs(runs) if runs or not encoders else []
+    found = _open(folders, data, split, trust, faults)
+    if fewest := _fewest_samples(found):
+        changes = dict(data) if isinstance(data, Mapping) else {}
+        found = _open(folders, changes | {"max_train": fewest}, split, trust, faults)
+        notes.append(f"All heads draw their labels from the same {fewest:,} samples.")
+    if study:
+        faults |= {each.origin: why for each in found if (why := study.refusal(each.entry))}
+        found = [each for each in found if each.origin not in faults]
+    if encoders:
+        places, names = _places(found, data, study), {each.entry.method for each in found}
+        found += open_encoders(encoders, places, split, trust, names, notes)
+    return with_typed_keys(found)
 
 
 def _score(
-    scorers: list[SharedScorer], faults: dict[Path, str]
+    scorers: list[SharedScorer], faults: dict[str, str]
 ) -> tuple[list[TableEntry], dict[tuple[str, str], bool]]:
     """The runs and the controls with their scores, and whether a metric's higher is better."""
     runs: list[Candidate] = []
@@ -122,13 +172,19 @@ def _score(
     return [each.entry for each in (*runs, *distinct_rows(controls)[0])], directions
 
 
-def _require_any(found: list[Any], faults: dict[Path, str]) -> None:
+def _require_any(found: list[Any], faults: dict[str, str]) -> None:
     if not found:
         folder, reason = next(iter(faults.items()))
         raise BRCLError(f"None of the {len(faults)} runs can be scored. For {folder}: {reason}")
 
 
-def _write(out: Path, report: Report, rows: Arrangement, record: dict[str, Any]) -> None:
+def _write(
+    out: Path,
+    report: Report,
+    rows: Arrangement,
+    figures: Iterable[tuple[str, Figure]],
+    record: dict[str, Any],
+) -> None:
     """Write all files, and remove those of an earlier comparison that this one does not have."""
     texts = {
         "table.csv": as_csv(report.table, 12),
@@ -137,12 +193,13 @@ def _write(out: Path, report: Report, rows: Arrangement, record: dict[str, Any])
     }
     for file, name in (("scores.csv", "results"), ("correlations.csv", "alignment")):
         if len(table := rows.joined(name)):
-            texts[file] = as_csv(table.drop(columns=["label", "baseline"]), 15)
-    files = list(texts)
+            texts[file] = as_csv(table.drop(columns=["look", "rule", "baseline"]), 15)
+    files, captions = list(texts), {}
     for name, text in texts.items():
         with atomic(out / name) as scratch:
             scratch.write_text(text, encoding="utf-8", newline="\n")
-    for name, figure in figures_of(rows, report.tasks):
+    for name, figure in figures:
+        captions[name] = figure.get_label()
         for file in (f"{name}.png", f"{name}.pdf"):
             save_figure(figure, out / file)
             files.append(file)
@@ -151,18 +208,25 @@ def _write(out: Path, report: Report, rows: Arrangement, record: dict[str, Any])
         for path in list(out.iterdir()):
             if path.name in earlier and path.name not in files:
                 path.unlink()
-    write_json(out / RECORD, {"format_version": FORMAT_VERSION, **record, "files": files})
+    record = record | {"files": files, "captions": captions}
+    write_json(out / RECORD, {"format_version": FORMAT_VERSION, **record})
 
 
 @default_torch_mode()
 def compare(
-    runs: RunName | Iterable[RunName],
+    runs: RunName | Iterable[RunName] = (),
     config: EvalConfig | Mapping[str, Any] | None = None,
     *,
     out: str | Path | None = None,
     trust: Trust = None,
     baseline: str | Path | None = None,
     data: DataChoice = None,
+    encoders: Sequence[PartSpec] = (),
+    against: Literal["study"] | None = None,
+    names: Mapping[str, str] | None = None,
+    columns: Columns | None = None,
+    cost: bool = False,
+    style: Style = "column",
 ) -> pd.DataFrame:
     """Score runs alike, and return a table with a row for each setting and each control.
 
@@ -183,6 +247,15 @@ def compare(
             it is the first method's row that is nearest to the default settings.
         data: where heads learn and are tested, in place of each run's own data: settings, one
             source, or a dictionary of the keys to change, such as ``{"max_test": 1000}``.
+        encoders: further rows: modules that map CSI to vectors, parts that build one, or encoder
+            files. A mapping gives one a ``name``, and may say what it was ``trained_on``. They get
+            the runs' data and seeds, or with no runs ``data`` and three seeds.
+        against: ``"study"`` scores as the published study did, and adds its rows.
+        names: new labels for rows, each under the words that ``baseline`` would take for it.
+        columns: print a column for each ``label_fraction``, ``test_set``, ``snr_db``, ``setting``
+            or ``protocol``. The last scores each network both frozen and fine-tuned.
+        cost: add each network's ``parameters``, and its ``flops`` and ``time_ms`` for one sample.
+        style: of the figures: ``column``, ``page`` or ``screen``.
 
     Returns:
         The columns ``method``, each key in which rows differ, ``control``, ``baseline``, ``seeds``
@@ -190,18 +263,41 @@ def compare(
         over seeds, of its main score averaged over label fractions, set sizes and horizons.
         ``TASK_diff`` is the difference from the baseline, paired by seed, ``TASK_diff_low`` and
         ``TASK_diff_high`` its 95% interval, and ``TASK_verdict`` is ``better``, ``worse``,
-        ``equal`` or ``too few seeds``. ``attrs["notes"]`` has the sentences below the table.
+        ``equal`` or ``too few seeds``. ``columns`` adds the same for ``TASK@VALUE``. ``label`` is
+        what a row is printed as, and ``attrs["notes"]`` has the sentences of the caption.
     """
     config = config if isinstance(config, EvalConfig) else EvalConfig(**(config or {}))
     folder = None if out is None else Path(out).expanduser()
     if folder and folder.is_file():
         raise BRCLError(f"out={folder} is a file. Name a folder.")
-    faults: dict[Path, str] = {}
-    candidates, copies = distinct_rows(_open(find_runs(runs), data, config, trust, faults))
+    for key, value, kind in (("columns", columns, Columns), ("style", style, Style)):
+        if value and value not in get_args(kind):
+            raise BRCLError(f"{key}={value} is unknown. Use one of {', '.join(get_args(kind))}.")
+    if against and (against != "study" or data or columns == "protocol"):
+        raise BRCLError(
+            "against takes only study, whose data is fixed and whose encoders are frozen."
+        )
+    if study := Study(config) if against else None:
+        config, data = study.config, study.experiment.data
+    if columns == "protocol":
+        config = replace(config, finetune=False)
+    if not isinstance(encoders, list | tuple):
+        encoders = [encoders]
+
+    faults: dict[str, str] = {}
+    notes: list[str] = []
+    trust = [trust, trust_of(config)]
+    found = _candidates(runs, encoders, data, config.split, trust, study, faults, notes)
+    candidates, copies = distinct_rows(found)
     _require_any(candidates, faults)
-    scorers = shared_scorers(candidates, config, folder)
-    controls = [name for shared in scorers for name in shared.control_names()]
-    require_named([each.entry for each in candidates], controls, baseline)
+    extras = Extras(folder, columns == "protocol", cost)
+    scorers = shared_scorers(candidates, study.to_measure(candidates) if study else config, extras)
+    known = [each.entry for each in candidates]
+    controls = {name: None for shared in scorers for name in shared.control_names()}
+    known += [replace(run, method=name, folder=None) for name in controls for run in known]
+    known += study.entries(known[0]) if study else []
+    for key, words in [("baseline", baseline), *(("names", words) for words in names or ())]:
+        require_named(known, key, words)
     if folder:
         with lock_for(folder / RECORD):
             pass  # a folder that cannot be written is refused before any work
@@ -210,24 +306,31 @@ def compare(
     entries, directions = _score(scorers, faults)
     _require_any(entries, faults)
 
-    rows = Arrangement.of(entries, baseline)
+    if study:
+        entries = study.joined(entries, notes)
+    rows = Arrangement.of(entries, baseline, names or {})
     results = rows.joined("results")
     tasks = main_scores(results, directions)
-    scores = by_snr(main_rows(results, tasks))
-    table = tabulate(scores, rows.keys, tasks)
+    scores, printed = in_columns(results, tasks, columns)
+    table = tabulate(scores, rows.keys, tasks | printed)
     cautions = [*cautions_of(rows, baseline), *copies]
     for caution in [*cautions, *(f"{run} is left out. {why}" for run, why in faults.items())]:
         warnings.warn(caution, stacklevel=3)
     if faults:
-        cautions.append(f"Left out, since they cannot be scored: {', '.join(map(str, faults))}.")
-    table.attrs["notes"] = [protocol_of(scores, config), *winning_controls(table, tasks), *cautions]
+        cautions.append(f"Left out, since they cannot be scored: {', '.join(faults)}.")
+    notes = [protocol_of(scores, config, columns), *(budgets_of(rows) if study else ()), *notes]
+    if cost:
+        notes.append(f"Costs are for one sample, on {describe_device(pick_device(config.device))}.")
+    table.attrs["notes"] = [*notes, *winning_controls(table, tasks), *cautions]
     if folder:
         record = {
             "runs": [str(entry.folder) for entry in entries if entry.folder],
-            "left_out": {str(run): why for run, why in faults.items()},
+            "left_out": faults,
+            "encoders": {c.origin: c.digest for c in candidates if c.entry.kind == "encoder"},
             "evaluation": to_dict(config),
             "versions": package_versions(),
         }
         with lock_for(folder / RECORD):
-            _write(folder, Report(table, rows.keys, tasks, table.attrs["notes"]), rows, record)
+            report = Report(table, printed, table.attrs["notes"])
+            _write(folder, report, rows, figures_of(rows, tasks, style), record)
     return table

@@ -1,22 +1,19 @@
-"""The table of a comparison as Markdown and as LaTeX, with what its reader must be told."""
+"""The table of a comparison as Markdown and as LaTeX."""
 
 import math
 import re
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from brcl.comparing.rows import Arrangement, is_named
-from brcl.comparing.table import CONFIDENCE, TOO_FEW, MainScore, groups_of
-from brcl.evaluation.config import EvalConfig
-from brcl.evaluation.results import POOLED
-from brcl.runs.differences import as_typed, differing_keys, under
+from brcl.comparing.measures import COSTS
+from brcl.comparing.table import BETTER, CONFIDENCE, TOO_FEW, WORSE, MainScore, groups_of
+from brcl.plots.style import metric_label, seed_range, task_title
 
-_UNSURE = "†"
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
@@ -27,53 +24,12 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "[": "{[}",  # after a line break, LaTeX would read these two as its options
     "*": "{*}",
     "±": r"$\pm$",
-    _UNSURE: r"$\dagger$",
+    "×": r"$\times$",  # noqa: RUF001
+    "↓": r"$\downarrow$",
 }
 _ACCENTED = "àáâäåçèéêëìíîïñòóôöøùúûüßÀÁÂÄÅÇÈÉÊËÌÍÎÏÑÒÓÔÖØÙÚÛÜ"
-
-
-def protocol_of(scores: pd.DataFrame, config: EvalConfig) -> str:
-    """One sentence on what the scores of a table are."""
-    shares = ", ".join(f"{100 * share:g}%" for share in sorted({*config.label_fractions}))
-    names = scores["test_set"].replace(POOLED, "all test sets together").unique()
-    levels = scores["snr_db"].unique()
-    noise = f" at {levels[0]:g} dB" if len(levels) == 1 and pd.notna(levels[0]) else ""
-    averaged = ["these fractions"] if len({*config.label_fractions}) > 1 else []
-    if scores["setting"].notna().any():
-        averaged.append("set sizes or horizons")
-    return (
-        f"{'Fine-tuned' if config.finetune else 'Frozen'} encoders, with {shares} of the labels, "
-        f"are scored on {' or '.join(names)}{noise}."
-        + (f" Scores are averaged over {' and over '.join(averaged)}." if averaged else "")
-    )
-
-
-def cautions_of(rows: Arrangement, baseline: str | Path | None) -> Iterator[str]:
-    """Each way in which the rows were not scored alike."""
-    if len(rows.groups) > 1:
-        keys = differing_keys([group[0].test for group in rows.groups.values()])
-        yield (
-            f"These runs are not scored on the same test: they differ in {', '.join(keys)}. Each "
-            "group has its own controls and baseline, and scores of two groups do not compare."
-        )
-    for name, group in rows.groups.items():
-        where = f" with {name}" if name else ""
-        runs = [entry for entry in group if not entry.control]
-        if keys := differing_keys([under(entry.conditions, "data") for entry in runs]):
-            yield (
-                f"The heads of the runs{where} learn from different labelled data, since they "
-                f"differ in {', '.join(keys)}. For the same labels, give compare one value of each."
-            )
-        seeds: dict[tuple, set[int]] = {}
-        for entry in runs:
-            seeds.setdefault(entry.row, set()).add(entry.seed)
-        if len({frozenset(of_row) for of_row in seeds.values()}) > 1:
-            yield (
-                f"The rows{where} do not all have the same seeds. A difference uses only the seeds "
-                "that a row shares with the baseline, so it may not be that of the two means."
-            )
-        if baseline and not is_named(rows.baselines[name], baseline):
-            yield f"No row{where} is {baseline}, so that group has another baseline."
+# Widths in letters of 4.2 points: of a column and of a page, and the most for a label or a header.
+_COLUMN, _PAGE, _LABEL, _HEADER = 59, 121, 26, 15
 
 
 def escape_latex(text: str) -> str:
@@ -101,13 +57,99 @@ def _decimals(means: pd.Series) -> int:
     return max(0, 3 - power) if power >= 0 else 2 - power
 
 
-class _Line(NamedTuple):
-    """One row of the table, as text."""
+def _amount(value: float) -> str:
+    """A cost with three digits, as in ``1.25 M``."""
+    if pd.isna(value):
+        return ""
+    value = float(f"{value:.3g}")
+    power = min(3, int(math.log10(max(value, 1)) // 3))
+    return f"{value / 1000**power:g} {' kMG'[power]}".strip()
 
-    settings: list[str]  # the method, the keys and the number of seeds
-    means: list[str]
-    differences: list[str]
-    is_control: bool
+
+class _Cell(NamedTuple):
+    text: str
+    place: int = 0  # 1 for the best, 2 for the second
+    difference: str = ""
+    differs: bool = False  # from the baseline, beyond the interval
+
+
+class _Column(NamedTuple):
+    upper: str  # neighbours with the same upper header share it
+    lower: str
+    cells: list[_Cell]
+
+    @property
+    def width(self) -> int:
+        longest = max(len(text) for text in (self.upper, self.lower))
+        return 2 + max(min(longest, _HEADER), *(len(cell.text) + 1 for cell in self.cells))
+
+
+def _score_column(rows: pd.DataFrame, name: str, main: MainScore) -> _Column:
+    digits, task = _decimals(rows[f"{name}_mean"]), main.task or name
+    shown = rows[f"{name}_mean"].map(lambda mean: round(mean, digits)).mask(rows["rule"])
+    places = shown.rank(method="dense", ascending=not main.higher_is_better).fillna(0)
+    cells = []
+    for row, place in zip(rows.to_dict("records"), places, strict=True):
+        mean, std, diff, high, verdict = (
+            row[f"{name}_{end}"] for end in ("mean", "std", "diff", "diff_high", "verdict")
+        )
+        difference = "baseline" if row["baseline"] and pd.notna(mean) else ""
+        if pd.notna(diff):
+            difference = f"{diff:+.{digits}f}"
+        if pd.notna(high):
+            difference += f" ± {high - diff:.{digits}f}"
+        if verdict == TOO_FEW:
+            difference = f"{difference} †".strip()
+        text = " ± ".join(f"{value:.{digits}f}" for value in (mean, std) if pd.notna(value))
+        cells.append(_Cell(text, int(place), difference, verdict in (BETTER, WORSE)))
+    metric = metric_label(task, main.metric) + ("" if main.higher_is_better else " ↓")
+    if main.case:
+        return _Column(f"{task_title(task)}: {metric}", main.case, cells)
+    return _Column(task_title(task), metric, cells)
+
+
+def _stacked(text: str, letters: int, side: str = "c") -> str:
+    """A cell of LaTeX, in lines of at most so many letters."""
+    lines = [escape_latex(line) for line in textwrap.wrap(text, letters, break_on_hyphens=False)]
+    if len(lines) < 2:
+        return "".join(lines)
+    return rf"\begin{{tabular}}{{@{{}}{side}@{{}}}}" + r"\\".join(lines) + r"\end{tabular}"
+
+
+def _latex_cell(cell: _Cell) -> str:
+    text = escape_latex(cell.text).replace("-", "$-$")
+    text = {1: rf"\textbf{{{text}}}", 2: rf"\underline{{{text}}}"}.get(cell.place, text)
+    return text + (r"\rlap{$^*$}" if cell.differs else "")
+
+
+def _tabular(rows: pd.DataFrame, columns: Sequence[_Column]) -> list[str]:
+    upper = [""]
+    for header, group in groupby(columns, lambda column: column.upper):
+        widths = [column.width for column in group]
+        upper.append(rf"\multicolumn{{{len(widths)}}}{{c}}{{{_stacked(header, sum(widths) - 2)}}}")
+    lower = ["Method", *(_stacked(column.lower, _HEADER) for column in columns)]
+    text = [rf"\begin{{tabular}}{{@{{}}l{'c' * len(columns)}}}", r"\toprule"]
+    text += [" & ".join(header) + r" \\" for header in (upper, lower)]
+    kinds = list(zip(rows["control"], rows["rule"], strict=True))
+    for i, label in enumerate(rows["label"]):
+        if i == 0 or kinds[i] != kinds[i - 1]:
+            text.append(r"\midrule" if i == 0 or kinds[i][1] else r"\addlinespace")
+        cells = [_latex_cell(column.cells[i]) for column in columns]
+        text.append(" & ".join([_stacked(label, _LABEL, "l"), *cells]) + r" \\")
+    return [*text, r"\bottomrule", r"\end{tabular}"]
+
+
+def _fitting(columns: Sequence[_Column], room: int) -> Iterator[list[_Column]]:
+    """The columns in parts that fit ``room``. A task is cut only if it is too wide by itself."""
+    part: list[_Column] = []
+    for i, column in enumerate(columns):
+        starts_task = i == 0 or column.upper != columns[i - 1].upper
+        coming = [c for c in columns if c.upper == column.upper] if starts_task else [column]
+        if part and sum(each.width for each in (*part, *coming)) > room:
+            yield part
+            part = []
+        part.append(column)
+    yield part
 
 
 @dataclass(frozen=True)
@@ -116,120 +158,86 @@ class Report:
 
     Attributes:
         table: from :func:`brcl.comparing.table.tabulate`.
-        keys: its columns of settings.
-        tasks: the main score of each task.
-        notes: sentences to print below it.
+        scores: those of its scores that are printed.
+        notes: sentences for its caption.
     """
 
     table: pd.DataFrame
-    keys: Sequence[str]
-    tasks: Mapping[str, MainScore]
+    scores: Mapping[str, MainScore]
     notes: Sequence[str]
 
-    def _line(self, row: dict[Any, Any]) -> _Line:
-        values = ["" if pd.isna(row[key]) else as_typed(row[key]) for key in self.keys]
-        line = _Line([row["method"], *values, str(row["seeds"])], [], [], row["control"])
-        for task in self.tasks:
-            digits = _decimals(self.table[f"{task}_mean"])
-            mean, std, diff, high = (
-                row[f"{task}_{name}"] for name in ("mean", "std", "diff", "diff_high")
-            )
-            line.means.append(" ± ".join(f"{v:.{digits}f}" for v in (mean, std) if pd.notna(v)))
-            difference = "baseline" if row["baseline"] and pd.notna(mean) else ""
-            if pd.notna(diff):
-                difference = f"{diff:+.{digits}f}"
-            if pd.notna(high):
-                difference += f" ± {high - diff:.{digits}f}"
-            if row[f"{task}_verdict"] == TOO_FEW:
-                difference = f"{difference} {_UNSURE}".strip()
-            line.differences.append(difference)
-        return line
+    def _groups(self) -> Iterator[tuple[str, pd.DataFrame, list[_Column]]]:
+        """Each group's name, rows and columns. The rules come last."""
+        for group, rows in groups_of(self.table):
+            rows = rows.sort_values("rule", kind="stable")
+            columns = [_score_column(rows, name, main) for name, main in self.scores.items()]
+            counts: dict[str, Any] = {name: rows[name] for name in COSTS if name in rows}
+            for name, values in counts.items():
+                columns.append(_Column("Cost", COSTS[name], [_Cell(_amount(v)) for v in values]))
+            if rows["seeds"].nunique() > 1:
+                columns.append(_Column("", "Seeds", [_Cell(str(n)) for n in rows["seeds"]]))
+            yield group, rows, [c for c in columns if any(cell.text for cell in c.cells)]
 
-    def _groups(self) -> list[tuple[str, list[_Line]]]:
-        """Each group's name and lines."""
-        return [
-            (name, [self._line(row) for row in rows.to_dict("records")])
-            for name, rows in groups_of(self.table)
-        ]
-
-    def _sentences(self) -> list[str]:
-        sentences = [
-            "A score is the mean ± s.d. over seeds. A signed value is the difference from the "
-            f"baseline, paired by seed, ± its {CONFIDENCE:.0%} interval."
-        ]
-        if any((self.table[f"{task}_verdict"] == TOO_FEW).any() for task in self.tasks):
-            sentences.append(
-                f"{_UNSURE} Too few seeds to tell: the interval holds 0, or they give none."
-            )
-        return [*sentences, *self.notes]
-
-    def _metrics(self) -> list[str]:
-        return [
-            main.metric if main.higher_is_better else f"{main.metric}, lower is better"
-            for main in self.tasks.values()
-        ]
+    def _key(self) -> str:
+        rules = "; the rules at the bottom are not ranked" if self.table["rule"].any() else ""
+        seeds = seed_range(self.table["seeds"])
+        return f"{seeds.capitalize()}. The best is bold and the second underlined{rules}."
 
     def markdown(self) -> str:
-        """A table for each group, padded so that it also reads well in a terminal."""
-        header = ["method", *self.keys, "seeds"]
-        for task, metric in zip(self.tasks, self._metrics(), strict=True):
-            header += [f"{task} ({metric})", "difference"]
+        """A table for each group, with the differences. It is padded to read well in a terminal."""
         blocks = []
-        for name, lines in self._groups():
-            rows = [header]
-            for line in lines:
-                pairs = zip(line.means, line.differences, strict=True)
-                rows.append([*line.settings, *(cell for pair in pairs for cell in pair)])
-            rows = [[_escape_markdown(cell) for cell in row] for row in rows]
-            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            rows.insert(1, ["-" * width for width in widths])
-            if name:
-                blocks.append(f"### {_escape_markdown(name)}")
-            blocks.append("\n".join(f"| {' | '.join(map(str.ljust, r, widths))} |" for r in rows))
-        blocks.append("\n".join(f"- {_escape_markdown(text)}" for text in self._sentences()))
-        return "\n\n".join(blocks) + "\n"
+        for group, rows, columns in self._groups():
+            grid = [["Method", *map(_escape_markdown, rows["label"])]]
+            for column in columns:
+                header = _escape_markdown(", ".join(filter(None, [column.upper, column.lower])))
+                marks = {1: "**{}**", 2: "<ins>{}</ins>"}
+                grid.append(
+                    [header, *(marks.get(c.place, "{}").format(c.text) for c in column.cells)]
+                )
+                if any(cell.difference for cell in column.cells):
+                    grid.append(["Difference", *(cell.difference for cell in column.cells)])
+            for cells in grid:
+                if rows["rule"].any():
+                    cells.insert(-rows["rule"].sum(), "*Rules*" if cells is grid[0] else "")
+                cells.insert(1, "-" * (width := max(map(len, cells))))
+                cells[:] = [cell.ljust(width) for cell in cells]
+            if group:
+                blocks.append(f"### {_escape_markdown(group)}")
+            blocks.append("\n".join(f"| {' | '.join(row)} |" for row in zip(*grid, strict=True)))
+        differences = (
+            f"A difference is from the baseline, paired by seed, ± its {CONFIDENCE:.0%} interval; "
+            "† means too few seeds to tell."
+        )
+        sentences = [*self.notes[:1], self._key(), differences, *self.notes[1:]]
+        return (
+            "\n\n".join([*blocks, "\n".join(f"- {_escape_markdown(s)}" for s in sentences)]) + "\n"
+        )
 
     def latex(self) -> str:
-        """A ``tabular`` that needs only ``booktabs``. A difference stands below its score."""
-        count = len(self.keys) + 2
-        blank = [""] * count
-
-        def row(cells: Sequence[str]) -> str:
-            return " & ".join(cells) + r" \\"
-
-        def across(text: str, font: str) -> list[str]:
-            start = rf"\multicolumn{{{count + len(self.tasks)}}}{{l}}{{{font} "
-            return [row([start + escape_latex(part) + "}"]) for part in textwrap.wrap(text, 80)]
-
-        def small(cells: Sequence[str]) -> list[str]:
-            return [rf"{{\scriptsize {cell}}}" if cell else "" for cell in cells]
-
-        def number(text: str) -> str:
-            return escape_latex(text).replace("-", "$-$")
-
-        # A key takes two lines, as "method." and "alpha", so that the table fits a page.
-        keys = [key.rpartition(".") for key in self.keys]
-        upper = ["", *(group + dot for group, dot, _ in keys), "", *self.tasks]
-        lower = ["method", *(name for _, _, name in keys), "seeds", *self._metrics()]
+        """Tables that need only ``booktabs``, each as wide as a column or at most a page."""
         text = [
-            r"% Needs \usepackage{booktabs}. Use \input in a table environment with your caption.",
-            r"\begingroup\footnotesize\setlength{\tabcolsep}{3pt}",
-            rf"\begin{{tabular}}{{l{'l' * len(self.keys)}c{'c' * len(self.tasks)}}}",
-            r"\toprule",
-            row([escape_latex(name) for name in upper]),
-            row([escape_latex(name) for name in lower]),
+            r"% Needs \usepackage{booktabs}. Edit the caption in a copy of this file, or \input it",
+            r"% in a table environment with your own caption, where only the tabular is set.",
         ]
-        for name, lines in self._groups():
-            text += [r"\midrule", *across(name, r"\itshape")]
-            first_control = next((line for line in lines if line.is_control), None)
-            for line in lines:
-                if line is first_control:
-                    text.append(r"\addlinespace")
-                text.append(row([*map(escape_latex, line.settings), *map(number, line.means)]))
-                if any(line.differences):
-                    below = small([number(cell) for cell in line.differences])
-                    text.append(row(blank + below) + "[0.7ex]")
-        text.append(r"\bottomrule")
-        for sentence in self._sentences():
-            text += across(sentence, r"\scriptsize")
-        return "\n".join([*text, r"\end{tabular}", r"\endgroup", ""])
+        for group, rows, columns in self._groups():
+            sentences = [*self.notes[:1], self._key(), *self.notes[1:]]
+            if any(cell.differs for column in columns for cell in column.cells):
+                baseline = ", ".join(rows.loc[rows["baseline"], "label"])
+                sentences.insert(
+                    2, f"* differs from {baseline} (paired by seed, {CONFIDENCE:.0%})."
+                )
+            first = min(rows["label"].str.len().max(), _LABEL) + 2
+            for part in _fitting(columns, _PAGE - first):
+                is_narrow = first + sum(column.width for column in part) <= _COLUMN
+                kind = "table" if is_narrow else "table*"
+                caption = "\n  ".join(map(escape_latex, sentences))
+                text += [
+                    rf"\begingroup\ifinner\let\ending\relax\else\def\ending{{\end{{{kind}}}}}",
+                    rf"\begin{{{kind}}}[t]\caption{{{caption}}}\fi",
+                    r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
+                    *([rf"\textit{{{escape_latex(group)}}}\par"] if group else []),
+                    *_tabular(rows, part),
+                    r"\par\ending\endgroup",
+                ]
+                sentences = ["Continued."]
+        return "\n".join([*text, ""])

@@ -2,23 +2,27 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 from scipy.special import stdtrit
 
+from brcl.comparing.measures import COSTS
 from brcl.evaluation.results import POOLED
-from brcl.plots.style import main_score
+from brcl.plots.style import in_words, least_noisy, main_score, task_title
 
+Columns = Literal["label_fraction", "test_set", "snr_db", "setting", "protocol"]
 CONFIDENCE = 0.95
 BETTER, WORSE, EQUAL, TOO_FEW = "better", "worse", "equal", "too few seeds"
 
 
 class MainScore(NamedTuple):
-    """The metric that stands for a task in the table."""
+    """The metric that stands for a task. One of its ``columns`` also has the task and its case."""
 
     metric: str
     higher_is_better: bool = True
+    task: str = ""
+    case: str = ""
 
 
 class Difference(NamedTuple):
@@ -62,20 +66,54 @@ def main_scores(
     return {task: MainScore(name, directions[task, name]) for task, name in metrics.items()}
 
 
-def main_rows(results: pd.DataFrame, tasks: Mapping[str, MainScore]) -> pd.DataFrame:
-    """The rows with a task's main metric. Of several test sets, they are those of all together."""
+def main_rows(
+    results: pd.DataFrame, tasks: Mapping[str, MainScore], pooled: bool = True
+) -> pd.DataFrame:
+    """The rows with a task's main metric; if ``pooled``, only those of all test sets together."""
     metrics = {task: main.metric for task, main in tasks.items()}
     rows = results[results["metric"] == results["task"].map(metrics)]
     several = rows.groupby(["group", "seed"])["test_set"].transform("nunique") > 1
-    return rows[~several | (rows["test_set"] == POOLED)]
+    return rows[~several | (rows["test_set"] == POOLED)] if pooled else rows
 
 
-def by_snr(scores: pd.DataFrame) -> pd.DataFrame:
-    """``scores`` with a group for each SNR, if there are several: no mean is taken over them."""
-    if scores["snr_db"].nunique(dropna=False) == 1:
-        return scores
-    levels = scores["snr_db"].map(lambda snr: "clean" if pd.isna(snr) else f"{snr:g}")
-    return scores.assign(group=(scores["group"] + " snr_db=" + levels).str.strip())
+def _case(columns: Columns, task: str, value: Any) -> str:
+    """The header of the column for one value of ``columns``."""
+    if pd.isna(value):
+        return "Clean" if columns == "snr_db" else "All"
+    if columns == "label_fraction":
+        return f"{100 * value:g}% labels"
+    if columns == "setting":
+        return {"user_selection": "{} users", "future_beam": "Horizon {}"}.get(task, "{}").format(
+            value
+        )
+    return f"{value:g} dB" if columns == "snr_db" else in_words(str(value))
+
+
+def in_columns(
+    results: pd.DataFrame, tasks: Mapping[str, MainScore], columns: Columns | None
+) -> tuple[pd.DataFrame, dict[str, MainScore]]:
+    """The rows that :func:`tabulate` takes, and the scores that are printed.
+
+    Each value of ``columns`` adds a task such as ``beam@0.01``. No mean is taken over protocols or
+    SNRs: a task itself keeps a row's first protocol, and each SNR is a column or else a group.
+    """
+    scores = main_rows(results, tasks)
+    scores = scores[
+        scores["protocol"] == scores.groupby(["method", "variant"])["protocol"].transform("first")
+    ]
+    parts, printed = [least_noisy(scores) if columns == "snr_db" else scores], {}
+    for task, main in tasks.items() if columns else ():
+        of_task = main_rows(results, {task: main}, pooled=columns != "test_set")
+        for value, rows in of_task.groupby(columns, sort=False, dropna=False):
+            case = _case(columns, task, value)
+            name = f"{task}@{case.lower() if pd.isna(value) else value}"
+            parts.append(rows.assign(task=name))
+            printed[name] = main._replace(task=task, case=case)
+    scores = pd.concat(parts, ignore_index=True)
+    if columns != "snr_db" and scores["snr_db"].nunique(dropna=False) > 1:
+        levels = scores["snr_db"].map(lambda snr: "clean" if pd.isna(snr) else f"{snr:g}")
+        scores = scores.assign(group=(scores["group"] + " snr_db=" + levels).str.strip())
+    return scores, printed or dict(tasks)
 
 
 def _by_seed(scores: pd.DataFrame, task: str) -> pd.Series:
@@ -108,8 +146,8 @@ def tabulate(
 
     Args:
         scores: rows of ``results.csv`` with each task's main metric alone, and with the columns
-            ``keys``, ``control``, ``baseline`` and ``group``. Rows are set only against the
-            baseline of their own group.
+            ``keys``, ``control``, ``rule``, ``label``, ``baseline`` and ``group``. Rows are set
+            only against the baseline of their own group.
         keys: the settings in which the rows differ.
         tasks: the main score of each task, by its name.
     """
@@ -122,7 +160,7 @@ def tabulate(
             row |= {"group": group, "seeds": row_scores["seed"].nunique()}
             for task, main in tasks.items():
                 row |= _cells(row_scores, baseline, task, main)
-            rows.append(row)
+            rows.append(row | dict(first.filter(["label", "rule", *COSTS])))
     table = pd.DataFrame(rows)
     for key in keys:  # so that a whole number stays one, beside rows that lack the key
         table[key] = table[key].convert_dtypes()
@@ -138,7 +176,7 @@ def winning_controls(table: pd.DataFrame, tasks: Mapping[str, MainScore]) -> lis
             if len(merit) and (best := rows.loc[merit.idxmax()])["control"]:
                 where = f" with {group}" if group else ""
                 sentences.append(
-                    f"On {task}{where}, no run has a better mean than the control {best['method']}."
+                    f"{task_title(task)}{where}: no encoder beats the control {best['label']}."
                 )
     return sentences
 

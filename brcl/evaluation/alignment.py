@@ -5,14 +5,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from brcl._core.seeding import stream
 from brcl.descriptors import GainStats, beam_response_distance, gram_distance, shape_distance
 from brcl.evaluation.contenders import Contender
 from brcl.evaluation.kept import KeptTables
 from brcl.evaluation.scoring import Scorer, Tables
-from brcl.models import Encoder
 from brcl.models.embedding import embed_rows
 from brcl.tasks.metrics import pearson, spearman
 
@@ -70,12 +69,12 @@ class Alignment:
         return reference_distances(self.samples[:], self.scorer.stats)
 
     def of(self, contender: Contender, kept: KeptTables) -> Tables:
-        """The tables of a run's encoder. They are computed unless they are ``kept``."""
+        """The tables of an encoder. They are computed unless they are ``kept``."""
         encoder, device = contender.entries[0].encoder, self.scorer.device
-        assert isinstance(encoder, Encoder)
+        assert isinstance(encoder, nn.Module)
 
         def compute() -> Tables:
-            inputs = encoder.observed(self.samples, "analysis")
+            inputs = contender.inputs(self.samples)
             u = embed_rows(encoder.to(device), inputs, np.arange(len(inputs)), device)
             return aligned(self._references, u, self.scorer.seed)
 

@@ -74,20 +74,26 @@ class Labelling:
 class Receiver:
     """Adds noise at ``snr_db``, and then applies the ``observation``. Either may be None.
 
-    A sample is received alike by every encoder and control.
+    A sample is received alike by every encoder and control. With ``clean_heads``, training samples
+    get no noise.
     """
 
     def __init__(
-        self, labelling: Labelling, snr_db: float | None, observation: Observation | None
+        self,
+        labelling: Labelling,
+        snr_db: float | None,
+        observation: Observation | None,
+        clean_heads: bool,
     ) -> None:
         self.labelling, self.snr_db, self.observation = labelling, snr_db, observation
+        self.clean_heads = clean_heads
         self._received: dict[CSIData, CSIData] = {}
 
     def read(self, clean: CSIData) -> CSIData:
         """What an encoder reads of these samples."""
         if clean not in self._received:
             data, seed, draws = clean, self.labelling.seed, self.labelling.draws_of(clean)
-            if self.snr_db is not None:
+            if self.snr_db is not None and (draws[1] or not self.clean_heads):
                 data = Noisy(data, self.snr_db, seed, "noise", *draws)
             if self.observation:
                 data = self.observation.of(data, seed, *draws)
@@ -151,7 +157,7 @@ class Benchmark:
     def receiver(self, snr_db: float | None, observation: Observation | None) -> Receiver:
         """What gives every encoder and rule the same input at this SNR."""
         if (key := (snr_db, observation)) not in self._receivers:
-            self._receivers[key] = Receiver(self._labelling, snr_db, observation)
+            self._receivers[key] = Receiver(self._labelling, *key, self.config.clean_heads)
         return self._receivers[key]
 
     def route(self, task: Task) -> Route | None:

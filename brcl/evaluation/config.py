@@ -75,6 +75,8 @@ class EvalConfig:
         joint: how an encoder is trained on the labels, for ``finetune`` and ``supervised``.
         snr_db: encoders and controls read CSI with noise at each of these ratios to the mean
             power of a sample's entries; None is clean. Labels and scores stay clean.
+        clean_heads: under ``snr_db``, heads and rules learn from clean CSI, and only the test
+            is noisy.
     """
 
     tasks: Annotated[PartList, Field(min_length=1)] | None = None
@@ -94,6 +96,7 @@ class EvalConfig:
     future_beam: FutureBeam = FutureBeam()
     joint: JointTraining = JointTraining()
     snr_db: Annotated[tuple[_Level, ...], Field(min_length=1), _OneOrMany] | None = None
+    clean_heads: bool = False
 
     def __post_init__(self) -> None:
         names = [task for task in self.tasks or () if isinstance(task, str) and "." not in task]

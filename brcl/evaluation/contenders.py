@@ -36,6 +36,10 @@ class Contender:
     observation: Observation | None = None
     record: Any = None
 
+    def inputs(self, data: CSIData) -> CSIData:
+        """What it reads of ``data`` in an analysis."""
+        return self.observation.of(data, "analysis") if self.observation else data
+
 
 @dataclass(frozen=True)
 class Beside:

@@ -172,6 +172,7 @@ class Scorer(Benchmark):
     ) -> list[tuple[Case, str]]:
         """The key of each case. Keys that are not ``lasting`` need only differ from each other."""
         shared: list[Any] = [snr_db, entry.training != "frozen" and to_dict(self.config.joint)]
+        shared.append(snr_db is not None and self.config.clean_heads)
         shared += (
             [self._hash, contender_hash(self, contender, snr_db)] if lasting else [contender.name]
         )

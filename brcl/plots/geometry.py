@@ -152,7 +152,7 @@ def plot_alignment(pairs: pd.DataFrame, alignment: pd.DataFrame, style: Style = 
         ax.set(xlabel="Gram distance", ylabel="Embedding distance")
         ax.set(xlim=(0, 1.03), ylim=(0, 1.4), yticks=[0, 0.5, 1])
     figure.colorbar(cells, ax=axes, label="Pairs in a cell", **_BAR_BELOW)
-    seeds = seed_note(alignment.merge(pairs[["method"]].drop_duplicates()))
+    seeds = seed_note(alignment.merge(pairs.filter(["method", "variant"]).drop_duplicates()))
     caption = (
         f"Distances over their largest, on validation links of one seed; correlations, {seeds}"
     )

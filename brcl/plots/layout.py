@@ -28,31 +28,27 @@ class _Format(NamedTuple):
 
 
 _FORMATS = {
-    "column": _Format(3.5, 8, "STIXGeneral", "stix", 200),
-    "page": _Format(7.16, 8, "STIXGeneral", "stix", 160),
+    # IEEE's 3.5 and 7.16 inches are rounded: these are the widths that IEEEtran has room for.
+    "column": _Format(3.486, 8, "STIXGeneral", "stix", 200),
+    "page": _Format(7.139, 8, "STIXGeneral", "stix", 160),
     "screen": _Format(10, 10, "DejaVu Sans", "dejavusans", 80),
 }
 _TALLEST = 7.5  # inches of panels, which leaves room on a page for a legend and a caption
-
-
-def check_style(style: str) -> None:
-    """Refuse a name that is no style."""
-    if style not in _FORMATS:
-        raise BRCLError(f"style={style} is not a style. Use one of {', '.join(_FORMATS)}.")
 
 
 def panels(
     count: int, style: Style, height: float | None = None, share_y: bool = False
 ) -> tuple[Figure, list[Axes]]:
     """A figure of the style's width with ``count`` axes, each ``height`` inches tall in print."""
-    check_style(style)
+    if style not in _FORMATS:
+        raise BRCLError(f"style={style} is unknown. Use one of {', '.join(_FORMATS)}.")
     form = _FORMATS[style]
     if style == "column":
-        columns = 1 if count <= 2 else 2 if count <= 8 else 3
+        columns = 1 if count <= 3 else 2 if count <= 8 else 3
     else:
         columns = 3 if count in (5, 6, 9) else min(count, 4)
     rows = math.ceil(count / columns)
-    height = height or min(max(0.58 * form.width / columns, 1.6), 2.8)
+    height = height or (1.65 if style == "column" and count > 1 else 2.3)
     height = min(rows * height, _TALLEST) * form.points / 8
     figure = Figure((form.width, height), form.dpi, layout="constrained")
     axes = list(figure.subplots(rows, columns, sharey=share_y, squeeze=False).flat)
@@ -95,7 +91,7 @@ def _add_legend(figure: Figure, form: _Format) -> None:
     }
     font = {"family": form.font, "size": form.points, "math_fontfamily": form.math_font}
     spacing = {"columnspacing": 1, "handletextpad": 0.4, "labelspacing": 0.25, "borderpad": 0}
-    for columns in range(min(len(found), int(form.width)), 0, -1):
+    for columns in range(min(len(found), round(form.width + 0.1)), 0, -1):
         place = {"loc": "outside lower center", "ncols": columns, "frameon": False}
         legend = figure.legend(found.values(), found, prop=font, **place, **spacing)
         width, height = legend.get_window_extent().size / figure.dpi

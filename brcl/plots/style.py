@@ -1,6 +1,7 @@
 """The words for each method, control and task, and the colour and marker that each row keeps."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import pandas as pd
@@ -76,21 +77,27 @@ def style_of(method: str) -> dict[str, Any]:
     return dict(zip(("label", "color", "marker", "linestyle"), values, strict=True))
 
 
-def _in_words(name: str) -> str:
+def in_words(name: str) -> str:
+    """A name such as ``line_of_sight`` as a heading."""
     return (name[:1].upper() + name[1:]).replace("_", " ")
+
+
+def task_title(task: str) -> str:
+    """What a figure or a table calls a task."""
+    return _TASKS[task][0] if task in _TASKS else in_words(task)
 
 
 def metric_label(task: str, metric: str) -> str:
     """What an axis or a table calls a metric."""
     in_metres = task == "position" and metric.endswith("error")
-    return _METRICS.get(metric, _in_words(metric)) + (" (m)" if in_metres else "")
+    return _METRICS.get(metric, in_words(metric)) + (" (m)" if in_metres else "")
 
 
 def main_score(rows: pd.DataFrame, task: str) -> tuple[str, str, str]:
     """A task's title, its main metric, and the label of that."""
-    title, metric = _TASKS.get(task, (_in_words(task), None))
-    metric = metric or next(iter(rows.loc[rows["task"] == task, "metric"]), "")
-    return title, metric, metric_label(task, metric)
+    first = next(iter(rows.loc[rows["task"] == task, "metric"]), "")
+    metric = _TASKS.get(task, (task, None))[1] or first
+    return task_title(task), metric, metric_label(task, metric)
 
 
 def headline(results: pd.DataFrame, task: str, every_snr: bool = False) -> pd.DataFrame:
@@ -111,14 +118,18 @@ def least_noisy(rows: pd.DataFrame) -> pd.DataFrame:
     return rows[level == level.groupby(rows["task"]).transform("max")]
 
 
+def seed_range(counts: Collection[int]) -> str:
+    """What means over so many seeds each stand for."""
+    fewest, most = min(counts, default=0), max(counts, default=0)
+    seeds = most if fewest == most else f"{fewest} to {most}"
+    return f"mean ± s.d. over {seeds} seeds" if most > 1 else "one seed"
+
+
 def seed_note(table: pd.DataFrame) -> str:
     """What a line and its band stand for. With parts missing, lines differ in their seeds."""
     keys = [name for name in ("method", "variant") if name in table]
     lines = [rows for _, rows in table.groupby(keys, dropna=False)] if keys else [table]
-    counts = [rows["seed"].nunique() for rows in lines]
-    fewest, most = min(counts, default=0), max(counts, default=0)
-    seeds = most if fewest == most else f"{fewest} to {most}"
-    return f"mean ± s.d. over {seeds} seeds" if most > 1 else "one seed"
+    return seed_range([rows["seed"].nunique() for rows in lines])
 
 
 def caption_of(title: str, rows: pd.DataFrame) -> str:

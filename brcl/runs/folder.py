@@ -93,6 +93,15 @@ def find_data(config: DataConfig, manifest: dict[str, Any], folder: Path) -> Dat
     return replace(found, test=tuple(_find(s, summary, config, folder) for s, summary in test))
 
 
+def changed_data(config: DataConfig, changes: Mapping[str, Any]) -> DataConfig:
+    """``config`` with some keys changed, which may have dots."""
+    tree = to_dict(config)
+    for key, value in flatten(dict(changes)).items():
+        *groups, name = key.split(".")
+        reduce(lambda node, group: node.setdefault(group, {}), groups, tree)[name] = value
+    return DataConfig(**tree)
+
+
 @dataclass(frozen=True)
 class Run:
     """A run folder.
@@ -134,12 +143,8 @@ class Run:
 
     def data_with(self, changes: Mapping[str, Any]) -> DataConfig:
         """Its data with some keys changed, as in ``{"max_test": 1000, "system.num_rx": 2}``."""
-        changes = flatten(dict(changes))
-        tree = to_dict(self.recorded_data if {"train", "test"} <= {*changes} else self.data)
-        for key, value in changes.items():
-            *groups, name = key.split(".")
-            reduce(lambda node, group: node.setdefault(group, {}), groups, tree)[name] = value
-        return DataConfig(**tree)
+        has_sources = {"train", "test"} <= {*flatten(dict(changes))}
+        return changed_data(self.recorded_data if has_sources else self.data, changes)
 
     @property
     def finished(self) -> bool:

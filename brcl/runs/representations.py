@@ -67,12 +67,12 @@ def origins_of(data: CSIData, source: Source) -> dict[str, Any]:
     return {}
 
 
-def write_origins(data: CSIData, source: Source, out: Path) -> Path | None:
-    """Write those columns beside ``out``, if there are any."""
+def write_rows(columns: dict[str, Any], out: Path) -> Path | None:
+    """Write what is known of each sample beside ``out``, if anything is."""
     path = out.with_suffix(".rows.csv")
-    if not (origins := origins_of(data, source)):
+    if not columns:
         path.unlink(missing_ok=True)  # one from an earlier source would now be wrong
         return None
     with atomic(path) as scratch:
-        pd.DataFrame(origins).to_csv(scratch, index_label="row")
+        pd.DataFrame(columns).to_csv(scratch, index_label="row")
     return path

@@ -7,6 +7,7 @@ import pytest
 import torch
 from omegaconf import OmegaConf
 
+from brcl.beamforming import dft_codebook, gain_ratios
 from brcl.data import open_csi
 from brcl.experiments.plan import run_name
 from brcl.methods import METHODS
@@ -65,7 +66,10 @@ def test_embed_warns_of_another_unit_and_leaves_no_stale_row_map(command, small_
     Path("u.rows.csv").touch()
     overrides = ["source=h.npy", "layout=sample,subcarrier,rx,tx", "out=u.npy"]
     assert "another unit" in command("embed", f"run={small_run.folder}", *overrides).err
-    assert not Path("u.rows.csv").exists()
+    best = gain_ratios(random_csi(9, 4, 2, 8), dft_codebook(8)).argmax(1)
+    rows = pd.read_csv("u.rows.csv")
+    assert rows.columns.tolist() == ["row", "best_beam"]
+    assert rows.best_beam.tolist() == best.tolist()
 
 
 def test_runs_that_differ_in_a_sign_get_two_folders():
@@ -96,6 +100,13 @@ def test_embed_says_which_link_each_row_is(command, small_run):
     torch.testing.assert_close(torch.from_numpy(u[-3:]), expected, rtol=1e-3, atol=1e-5)
     rows = pd.read_csv("san_francisco_embeddings.rows.csv")
     assert rows.station.tolist() == data.stations.tolist()
+    assert {*rows.line_of_sight} == {0, 1} and "x" not in rows
+
+
+def test_embed_writes_the_positions_of_a_site(command, small_run, small_site):
+    assert not command("embed", f"run={small_run.folder}", "source=bundled/site", "out=u.npy").error
+    written = pd.read_csv("u.rows.csv")[["x", "y", "z", "line_of_sight"]]
+    np.testing.assert_allclose(written, open_csi("bundled/site").labels, rtol=1e-6)
 
 
 def test_embed_never_overwrites_its_source(command, small_run):

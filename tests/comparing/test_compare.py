@@ -226,13 +226,24 @@ def test_runs_on_another_test_are_not_ranked_as_one(sweep, figures, settings, ke
 
 
 def test_heads_with_other_labels_get_a_warning_and_one_key_mends_it(sweep):
-    runs = [sweep / "alpha0.9-seed0", train(sweep / "less", data=replace(DATA, max_train=60))]
-    with pytest.warns(UserWarning, match="different labelled data.*data.max_train"):
+    other = replace(DATA, validation_fraction=0.2)
+    runs = [sweep / "alpha0.9-seed0", train(sweep / "other", data=other)]
+    with pytest.warns(UserWarning, match="different labelled data.*data.validation_fraction"):
         assert compare(runs).method.tolist().count("untrained") == 2
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        table = compare(runs, data={"max_train": 120})
+        table = compare(runs, data={"validation_fraction": 0.1})
+    assert table["data.validation_fraction"][1] == 0.2 and len(table) == 4
+
+
+def test_more_pretraining_samples_are_not_more_labels(sweep):
+    runs = [sweep / "alpha0.9-seed0", train(sweep / "less", data=replace(DATA, max_train=60))]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        table, typed = compare(runs), compare(runs, data={"max_train": 60})
     assert table["data.max_train"][:2].tolist() == [60, 120] and len(table) == 4
+    assert table.beam_mean.tolist() == typed.beam_mean.tolist()
+    assert "the same 60 samples" in " ".join(table.attrs["notes"])
 
 
 def test_each_network_has_its_untrained_control_and_rules_come_once(sweep, work):
@@ -286,19 +297,22 @@ def test_a_run_of_an_earlier_release_shares_the_row_of_its_settings(sweep):
 def test_the_files_and_figures_follow_the_runs(sweep, figures):
     out, config = sweep / "table", replace(BEAMS, tasks=["beam", Peak])
     table = compare(sweep, config, out=out)
-    names = {"beam", "peak", "alignment", "by_method.alpha"}
+    names = {"beam", "peak", "alignment", "map", "by_method.alpha"}
     assert set(figures) == {f"{name}.{kind}" for name in names for kind in ("png", "pdf")}
     written = pd.read_csv(out / "table.csv")
     assert written.peak_mean.tolist() == pytest.approx(table.peak_mean.tolist(), nan_ok=True)
     lines = figures["beam.pdf"].axes[0].lines
-    labels = ["BRCL method.alpha=0.1", "BRCL method.alpha=0.9", "untrained", "sweep"]
+    labels = ["BRCL method.alpha=0.1", "BRCL method.alpha=0.9", "Untrained", "Beam sweep"]
     assert [line.get_label() for line in lines] == labels
     assert [line.get_ydata().mean() for line in lines] == pytest.approx(table.beam_mean.tolist())
     swept = figures["by_method.alpha.png"].axes[1].lines[0]
     assert swept.get_xdata().tolist() == [0.1, 0.9]
     assert swept.get_ydata() == pytest.approx(table.peak_mean[:2].tolist())
+    looks = [(line.get_color(), line.get_marker()) for line in lines]
+    in_sweep = figures["by_method.alpha.png"].axes[0].lines
+    assert [(line.get_color(), line.get_marker()) for line in in_sweep] == looks[1:]
     assert len(pd.read_csv(out / "correlations.csv").query("reference == 'd_br'")) == 4
 
     (out / "mine.png").touch()
     compare(sweep / "alpha0.9*", out=out)
-    assert {path.stem for path in out.glob("*.png")} == {"beam", "alignment", "mine"}
+    assert {path.stem for path in out.glob("*.png")} == {"beam", "alignment", "map", "mine"}

@@ -169,7 +169,7 @@ def test_a_metric_has_its_own_direction(metric, sign, stated):
     run = pretrain("run", saved())
     table = compare(run, BEAM | {"tasks": [Level], "controls": ["constant"]})
     assert sign * table.level_mean[0] < sign * table.level_mean[1]
-    assert "than the control" not in " ".join(table.attrs["notes"])
+    assert "the control" not in " ".join(table.attrs["notes"])
 
 
 def test_a_name_that_starts_like_a_formula_is_text_in_every_file():

@@ -12,6 +12,7 @@ import scipy.stats
 from brcl.comparing.formats import Report, escape_latex
 from brcl.comparing.table import (
     MainScore,
+    in_columns,
     main_rows,
     main_scores,
     paired_difference,
@@ -32,7 +33,8 @@ def scores(values, task="beam", metric="gain_ratio", **columns):
         for seed, value in by_seed.items()
         for share, offset in ((0.1, -0.05), (1.0, 0.05))
     )
-    usual = {"group": "", "control": table.method == "rule"}
+    usual = {"group": "", "label": table.method, "control": table.method == "rule"}
+    usual["rule"] = usual["control"]
     return table.assign(baseline=table.method == next(iter(values)), **usual | columns)
 
 
@@ -121,25 +123,64 @@ def test_the_columns_are_what_tells_the_rows_apart(values, keys):
 def report():
     values = {"a_b%": {0: 0.5, 1: 0.6}, r"[x]&#$^~\{|<é中": {0: 0.4, 1: 0.7}, "rule": {0: 1.0}}
     rows = scores(values, group="observe=my_ports", **{"method.tau_p": 0.05})
-    return Report(tabulate(rows, ["method.tau_p"], BEAM), ["method.tau_p"], BEAM, ["100% of a_b"])
+    return Report(tabulate(rows, ["method.tau_p"], BEAM), BEAM, ["100% of a_b"])
 
 
 def test_both_formats_give_each_row_its_own_numbers(report):
     cells = [re.split(r"(?<!\\)\|", line) for line in report.markdown().splitlines() if "|" in line]
-    assert {len(row) for row in cells} == {7}
-    assert [cell.strip() for cell in cells[2][1:5]] == ["a_b%", "0.05", "2", "0.550 ± 0.071"]
-    assert cells[3][5].strip() == "+0.000 ± 1.271 †"
-    assert r"a\_b\% & 0.05 & 2 & 0.550 $\pm$ 0.071 \\" in report.latex()
+    assert {len(row) for row in cells} == {6}
+    first = ["a_b%", "**0.550 ± 0.071**", "baseline", "2"]
+    assert [cell.strip() for cell in cells[2][1:5]] == first
+    assert cells[3][3].strip() == "+0.000 ± 1.271 †"
+    assert r"a\_b\% & \textbf{0.550 $\pm$ 0.071} & 2 \\" in report.latex()
     assert escape_latex(r"a\b^c") == r"a\textbackslash{}b\textasciicircum{}c"
+
+
+@pytest.mark.parametrize(("higher", "best", "second"), [(True, "c", "a"), (False, "d", "b")])
+def test_the_best_is_bold_and_the_second_underlined_and_a_rule_stands_apart(higher, best, second):
+    means = {"a": 0.6, "rule": 0.9 if higher else 0.1, "b": 0.5, "c": 0.7, "d": 0.4}
+    tasks = {"beam": MainScore("gain_ratio", higher)}
+    table = tabulate(scores({name: {0: mean} for name, mean in means.items()}), [], tasks)
+    report = Report(table, tasks, ["A note."])
+    latex, markdown = report.latex(), report.markdown()
+    assert (
+        re.findall(r"(\w+) & \\textbf", latex) == re.findall(r"(\w) +\| \*\*", markdown) == [best]
+    )
+    assert re.findall(r"(\w+) & \\underline", latex) == [second]
+    assert re.findall(r"(\w) +\| <ins>", markdown) == [second]
+    assert re.search(r"\\midrule\nrule & .*\n\\bottomrule", latex)
+    assert "Beam selection" in latex and "gain_ratio" not in latex + markdown
+    assert latex.count("A note.") == 1 and r"\caption{A note." in latex
+
+
+def test_each_value_of_columns_is_a_score_of_its_own_beside_the_released_ones():
+    near, far = (scores({"a": {0: v}}, test_set=name) for name, v in (("x", 0.2), ("y", 0.8)))
+    rows = pd.concat([near, far, scores({"a": {0: 0.4}}, test_set="all")])
+    tuned = rows.assign(protocol="fine-tuned", value=rows.value + 0.1)
+    noisy = rows.assign(snr_db=0.0, value=rows.value - 0.2)
+    sizes = pd.concat([rows.assign(setting=n, value=rows.value + n / 10 - 0.3) for n in (2, 4)])
+    cases = [
+        ("label_fraction", rows, {"10% labels": 0.35, "100% labels": 0.45}),
+        ("test_set", rows, {"X": 0.2, "Y": 0.8, "All": 0.4}),
+        ("protocol", pd.concat([rows, tuned]), {"Frozen": 0.4, "Fine-tuned": 0.5}),
+        ("snr_db", pd.concat([rows, noisy]), {"Clean": 0.4, "0 dB": 0.2}),
+        ("setting", sizes, {"2": 0.3, "4": 0.5}),
+    ]
+    for columns, results, expected in cases:
+        found, printed = in_columns(results, BEAM, columns)
+        ((_, row),) = tabulate(found, [], BEAM | printed).iterrows()
+        by_case = {main.case: row[f"{name}_mean"] for name, main in printed.items()}
+        assert by_case == pytest.approx(expected) and row.beam_mean == pytest.approx(0.4)
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_the_latex_compiles_with_booktabs_alone(report, tmp_path):
     (tmp_path / "table.tex").write_text(report.latex(), encoding="utf-8")
     paper = (
-        r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{table}\end{document}"
+        r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{table}"
+        r"\begin{table}\caption{Mine}\input{table}\end{table}\end{document}"
     )
     (tmp_path / "paper.tex").write_text(paper)
     call = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"]
     done = subprocess.run(call, cwd=tmp_path, capture_output=True, errors="replace")
-    assert done.returncode == 0, done.stdout
+    assert done.returncode == 0 and "Overfull" not in done.stdout, done.stdout

@@ -90,4 +90,4 @@ def test_evaluate_draws_the_route_whose_beams_it_scored(command):
     assert rates.tolist() == pytest.approx(scored.value.tolist(), abs=1e-3)
     assert chosen.time_s.tolist() == pytest.approx((0.08 * scored.setting).tolist())
     lines = {line.get_label(): line.get_ydata() for line in plot_route(route).axes[0].lines}
-    assert set(lines["hold_last"]) == {lines["true best beam"][3]}
+    assert set(lines["Hold the last beam"]) == {lines["True best beam"][3]}

@@ -1,3 +1,4 @@
+import re
 import runpy
 from itertools import product
 
@@ -5,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from brcl import plots
+from brcl.evaluation.config import TASKS
 from brcl.evaluation.results import as_table
 from brcl.plots.lines import looks_of
 from brcl.plots.style import STYLES
@@ -51,9 +54,35 @@ def test_an_own_task_is_drawn_against_the_labels_and_a_line_keeps_its_colour(tmp
     assert list(figures) == ["beam", "my_rank", "my_rank_snr"]
     (line,) = figures["my_rank"].axes[0].lines
     np.testing.assert_allclose(line.get_xydata(), [[0.1, 0.05], [1, 0.5]])
-    assert figures["my_rank"].axes[0].get_ylabel() == "accuracy"
+    assert figures["my_rank"].axes[0].get_ylabel() == "Accuracy"
     assert line.get_color() == figures["beam"].axes[0].lines[1].get_color()
     plots.save_figure(figures["my_rank"], tmp_path / "rank.png")  # $_$ is no valid formula
+
+
+@pytest.mark.parametrize(("style", "tex_points"), [("column", 252), ("page", 516)])
+def test_a_printed_figure_fits_ieeetran_with_its_fonts_embedded(tmp_path, style, tex_points):
+    long = "distance=idea.PowerGram model.backbone=idea.GramFormer distance.p=0.25"
+    figure = plots.plot_beam(results(("brcl", ""), ("brcl", long), ("simclr", "")), style)
+    plots.save_figure(figure, tmp_path / "beam.pdf")
+    pdf = (tmp_path / "beam.pdf").read_bytes()
+    width = float(re.search(rb"/MediaBox \[ 0 0 ([\d.]+)", pdf)[1])
+    assert tex_points - 0.2 < width * 72.27 / 72 <= tex_points
+    fonts = set(re.findall(rb"/BaseFont /(?:\w+\+)?(\w+)", pdf))
+    assert fonts == {b"STIXGeneral"} and b"/FontFile2" in pdf and b"/Type3" not in pdf
+    assert {text.get_fontsize() for text in figure.findobj(Text) if text.get_text()} == {8}
+    legend = figure.legends[0].get_window_extent()
+    assert legend.x0 >= 0 and legend.x1 <= figure.bbox.x1
+    assert not figure.get_suptitle() and figure.get_label() == "Beam selection in city (one seed)"
+
+
+def test_lines_that_can_meet_differ_in_grey():
+    own = [(f"mine{i}", "") for i in range(20)]
+    looks = looks_of(results(*own, *((name, "") for name in STYLES)))
+    others = [look for look in looks.values() if look["color"] != "#000000"]
+    for task in TASKS.built_in.values():
+        met = others + [looks[rule, "", "frozen"] for rule in task.rules]
+        in_grey = {(look["marker"], look.get("fillstyle"), look["linestyle"]) for look in met}
+        assert len(in_grey) == len(met)
 
 
 def test_a_rule_is_seen_at_a_single_label_fraction():
@@ -66,7 +95,7 @@ def test_a_control_that_lacks_the_swept_number_is_level():
     table = table.assign(alpha=table.label_fraction.where(table.method == "brcl"))
     lines = drawn(plots.plot_sweep(table, "alpha"))
     np.testing.assert_allclose(lines["BRCL"].get_xydata(), [[0.1, 0.05], [1, 0.5]])
-    np.testing.assert_allclose(lines["untrained"].get_xydata(), [[0.1, 0.55 / 3], [1, 0.55 / 3]])
+    np.testing.assert_allclose(lines["Untrained"].get_xydata(), [[0.1, 0.55 / 3], [1, 0.55 / 3]])
 
 
 @pytest.mark.parametrize(
