@@ -85,13 +85,13 @@ class Study:
         levels = pd.Series(config.snr_db or [None], dtype=float)
         rows = rows[rows["task"].isin(config.tasks or PAPER_TASKS) & rows["snr_db"].isin(levels)]
         rows = rows[rows["label_fraction"].isin(config.label_fractions)]
-        tables = {"alignment": self.tables.alignment, "pairs": self.tables.pairs}
+        tables = {"results": rows, "alignment": self.tables.alignment, "pairs": self.tables.pairs}
         for name, seed in rows[["method", "seed"]].drop_duplicates().itertuples(index=False):
             is_method = name in self.experiment.methods
             if is_method or name in config.controls:
                 found = {
-                    key: table.query("method == @name and seed == @seed and variant == ''")
-                    for key, table in ({"results": rows} | tables).items()
+                    key: t[(t["method"] == name) & (t["seed"] == seed) & (t["variant"] == "")]
+                    for key, t in tables.items()
                 }
                 settings = {"source": "study"} | (self._settings() if is_method else {})
                 entry = TableEntry(name, seed, settings, like.conditions, like.test, published=True)

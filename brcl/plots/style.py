@@ -38,6 +38,7 @@ STYLES = {
     "sweep": ("Beam sweep", "#000000", "", ":"),
     "delay_bin": ("Strongest delay bin", "#000000", ".", "-."),
     "early_cell": ("Strongest early cell", "#000000", "d", ":"),
+    "fixed_beam": ("Fixed beam", "#000000", "|", "-."),
     "overlap": ("Channel overlap", "#000000", "", ":"),
     "denoised_overlap": ("Denoised overlap", "#000000", "d", "-."),
     "hold_last": ("Hold the last beam", "#000000", "", ":"),
