@@ -17,6 +17,6 @@ CONTROLS = {
 rows = load_tables(RESULTS).main
 rows = rows[rows["method"].isin([*METHODS, *CONTROLS])]
 rows = rows.assign(label=rows["method"].map(CONTROLS), test_set="an unseen city")
-figure = plots.plot_task(rows, "beam")
+figure = plots.plot_task(rows, "beam", style="page")
 plots.save_figure(figure, OUT)
 print(f"The picture is in {OUT}")

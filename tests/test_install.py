@@ -49,6 +49,9 @@ def test_the_installed_command_pretrains_and_probes(tmp_path, origin):
     run(*pip, "install", *offline, "--target", site, source)
     assert str(site) in run(sys.executable, "-c", "import brcl; print(brcl.__file__)")
 
+    for name in ("experiment.json", "results.csv", "alignment.csv", "pairs.csv"):  # against=study
+        assert (site / "brcl/results" / name).is_file()
+
     devices = 2 if origin == "wheel" else 1
     overrides = ["train.steps=2", f"train.devices={devices}", "train.accelerator=cpu", "out=run"]
     assert f"on {devices} x cpu" in run(site / "bin/brcl", "pretrain", *SMALL_OVERRIDES, *overrides)

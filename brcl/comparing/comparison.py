@@ -115,11 +115,11 @@ def _open(
 
 
 def _fewest_samples(runs: Sequence[Candidate]) -> int | None:
-    """The least ``data.max_train``, if that alone would give the runs' heads different labels."""
-    data = [under(each.entry.conditions, "data") for each in runs]
-    sizes = {each.splits.config.max_train for each in runs}
-    rest = {frozenset(without(settings, "data.max_train").items()) for settings in data}
-    return min(filter(None, sizes)) if len(sizes) > 1 and len(rest) == 1 else None
+    """The least ``data.max_train``, if that alone would give two runs' heads different labels."""
+    data = {frozenset(under(each.entry.conditions, "data").items()) for each in runs}
+    rest = {frozenset(without(dict(settings), "data.max_train").items()) for settings in data}
+    sizes = (each.splits.config.max_train for each in runs)
+    return min(filter(None, sizes)) if len(rest) < len(data) else None
 
 
 def _places(runs: Sequence[Candidate], data: DataChoice, study: Study | None) -> list[Place]:
@@ -147,12 +147,12 @@ def _candidates(
         changes = dict(data) if isinstance(data, Mapping) else {}
         found = _open(folders, changes | {"max_train": fewest}, split, trust, faults)
         notes.append(f"All heads draw their labels from the same {fewest:,} samples.")
-    if study:
-        faults |= {each.origin: why for each in found if (why := study.refusal(each.entry))}
-        found = [each for each in found if each.origin not in faults]
     if encoders:
         places, names = _places(found, data, study), {each.entry.method for each in found}
         found += open_encoders(encoders, places, split, trust, names, notes)
+    if study:
+        faults |= {each.origin: why for each in found if (why := study.refusal(each.entry))}
+        found = [each for each in found if each.origin not in faults]
     return with_typed_keys(found)
 
 
@@ -274,9 +274,7 @@ def compare(
         if value and value not in get_args(kind):
             raise BRCLError(f"{key}={value} is unknown. Use one of {', '.join(get_args(kind))}.")
     if against and (against != "study" or data or columns == "protocol"):
-        raise BRCLError(
-            "against takes only study, whose data is fixed and whose encoders are frozen."
-        )
+        raise BRCLError("against takes only study, which fixes the data and the protocol.")
     if study := Study(config) if against else None:
         config, data = study.config, study.experiment.data
     if columns == "protocol":

@@ -1,5 +1,6 @@
 """The key ``encoders``: networks that are no runs, each scored as a full row."""
 
+import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -56,13 +57,6 @@ def _open(spec: PartSpec, place: Place, trust: Trust) -> _Named:
 
 def _candidate(named: _Named, place: Place, split: str) -> Candidate:
     (splits, seed, observation), module = place, named.module
-    for store in splits.test_stores or splits.train_stores:
-        if named.seen.intersection(store.data_hashes()) or store.data.name in str(named.trained_on):
-            warnings.warn(
-                f"{named.name} was trained on {store.data.name}, so it may have seen its test "
-                "samples. Name another data.test for a clean test.",
-                stacklevel=2,
-            )
     if isinstance(module, Encoder):  # it reads what it was trained on
         check_fits(module, splits, observation := module.observation)
     conditions, test = conditions_of(splits, observation, split)
@@ -88,6 +82,15 @@ def open_encoders(
                 "encoders=[{name:LWM,_target_:mine.LWM}]."
             )
         taken = {*taken, named.name}
+        tested = {
+            store.data.name: store for s, *_ in places for store in s.test_stores or s.train_stores
+        }
+        for name, store in tested.items():
+            if named.seen.intersection(store.data_hashes()) or name in re.findall(
+                r"\w+", str(named.trained_on)
+            ):
+                notes.append(f"{named.name} was trained on {name}, so it may have seen the test.")
+                warnings.warn(f"{notes[-1]} Name another data.test.", stacklevel=2)
         if named.trained_on:
             notes.append(f"{named.name} was trained on {named.trained_on}.")
         elif not named.seen:

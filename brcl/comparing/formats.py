@@ -23,6 +23,7 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "|": r"\textbar{}",
     "[": "{[}",  # after a line break, LaTeX would read these two as its options
     "*": "{*}",
+    "/": r"/\allowbreak{}",
     "±": r"$\pm$",
     "×": r"$\times$",  # noqa: RUF001
     "↓": r"$\downarrow$",
@@ -188,8 +189,9 @@ class Report:
         blocks = []
         for group, rows, columns in self._groups():
             grid = [["Method", *map(_escape_markdown, rows["label"])]]
-            for column in columns:
-                header = _escape_markdown(", ".join(filter(None, [column.upper, column.lower])))
+            for i, column in enumerate(columns):
+                upper = "" if i and columns[i - 1].upper == column.upper else column.upper
+                header = _escape_markdown(", ".join(filter(None, [upper, column.lower])))
                 marks = {1: "**{}**", 2: "<ins>{}</ins>"}
                 grid.append(
                     [header, *(marks.get(c.place, "{}").format(c.text) for c in column.cells)]

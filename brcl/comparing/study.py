@@ -14,7 +14,7 @@ from brcl.experiments import Experiment, load_tables
 from brcl.experiments.record import read_manifest
 from brcl.runs.differences import Settings
 
-_PACKAGE = Path(__file__).parents[1]
+_RESULTS = Path(__file__).parents[1] / "results"  # in a wheel; a checkout has it beside brcl
 _NETWORKS = ("untrained", "untrained_transformer", "supervised")  # too slow to be scored again
 _FREE = ("tasks", "label_fractions", "snr_db", "controls", "device")
 _CELL = ["method", "task", "label_fraction", "setting", "metric", "snr_db"]
@@ -30,10 +30,7 @@ class Study:
     """
 
     def __init__(self, config: EvalConfig) -> None:
-        # Like configs, it is inside the package once that is built, and beside it in a checkout.
-        folder = (
-            _PACKAGE / "results" if (_PACKAGE / "results").is_dir() else _PACKAGE.parent / "results"
-        )
+        folder = _RESULTS if _RESULTS.is_dir() else _RESULTS.parents[1] / "results"
         self.experiment = Experiment(**read_manifest(folder)["experiment"])
         self.tables, theirs = load_tables(folder), self.experiment.evaluation
         for key in (field.name for field in fields(EvalConfig) if field.name not in _FREE):
@@ -117,7 +114,7 @@ def _agreement(again: Sequence[TableEntry], published: Sequence[TableEntry]) -> 
     cells = both.groupby(_CELL, dropna=False)[["shift", "spread"]].mean().abs().reset_index()
     moved = cells[cells["shift"] > cells["spread"] + _ROUNDING]
     if moved.empty:
-        largest = cells["shift"].max()
+        largest = max(cells["shift"].max(), _ROUNDING)
         return f"The study's rules and formulas, scored again, agree within {largest:.4f}."
     return (
         f"Scored again, {' and '.join(moved['method'].unique())} moved by up to "

@@ -86,7 +86,9 @@ def _case(columns: Columns, task: str, value: Any) -> str:
         return {"user_selection": "{} users", "future_beam": "Horizon {}"}.get(task, "{}").format(
             value
         )
-    return f"{value:g} dB" if columns == "snr_db" else in_words(str(value))
+    if columns == "snr_db":
+        return f"{value:g} dB"
+    return in_words(value).title() if columns == "test_set" else in_words(value)
 
 
 def in_columns(

@@ -1,6 +1,5 @@
 """From the parts of an experiment to its tables and figures."""
 
-import math
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from brcl.experiments.config import Experiment
 from brcl.experiments.plan import ABLATED, ABLATED_METHOD, planned_parts
 from brcl.experiments.record import PARTS, mixed_origins, read_manifest
 from brcl.methods import METHODS
-from brcl.plots.style import headline
+from brcl.plots.style import headline, least_noisy
 
 _CURVES, _ROUTE = "curves", "route"
 
@@ -53,11 +52,7 @@ class Tables(NamedTuple):
     @property
     def main(self) -> pd.DataFrame:
         """``results`` without the ablations, and of each task only the least noisy rows."""
-        rows = self.by_snr
-        if "snr_db" not in rows:
-            return rows
-        level = rows["snr_db"].fillna(math.inf)
-        return rows[level == level.groupby(rows["task"]).transform("max")]
+        return least_noisy(self.by_snr)
 
     @property
     def by_snr(self) -> pd.DataFrame:

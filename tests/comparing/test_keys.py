@@ -146,7 +146,7 @@ def test_what_the_study_did_not_measure_is_refused(arguments):
         brcl.compare("bundled", against="study", **arguments)
 
 
-@pytest.mark.parametrize(("shift", "says"), [(0.0, "agree within 0.0000"), (0.05, "moved by")])
+@pytest.mark.parametrize(("shift", "says"), [(0.0, "agree within 0.0001"), (0.05, "moved by")])
 def test_the_studys_rules_are_checked_against_its_spread(shift, says):
     published = study.Study(EvalConfig(tasks=["beam"]))
     like = TableEntry("mine", 0, {}, {}, {})
