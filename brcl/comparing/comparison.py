@@ -186,8 +186,9 @@ def _write(
     record: dict[str, Any],
 ) -> None:
     """Write all files, and remove those of an earlier comparison that this one does not have."""
+    only_printed = ["rule"] if rows.names else ["rule", "label"]
     texts = {
-        "table.csv": as_csv(report.table, 12),
+        "table.csv": as_csv(report.table.drop(columns=only_printed), 12),
         MARKDOWN: report.markdown(),
         "table.tex": report.latex(),
     }

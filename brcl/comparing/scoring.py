@@ -120,7 +120,8 @@ class SharedScorer:
 
     def controls(self, candidates: Sequence[Candidate]) -> Iterator[Candidate]:
         """The controls beside these runs. Runs that differ in nothing they read share theirs."""
-        kept, networks = self._kept(candidates), defaultdict(list)
+        kept = self._kept(candidates)
+        networks: dict[str, list[Settings]] = defaultdict(list)  # those that have their controls
         for candidate in candidates:
             beside, run = Beside.of(candidate.load(), candidate.observation), candidate.entry
             reads = contender_hash(self.scorer, Contender("", [], beside.observation))

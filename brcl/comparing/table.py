@@ -76,7 +76,7 @@ def main_rows(
     return rows[~several | (rows["test_set"] == POOLED)] if pooled else rows
 
 
-def _case(columns: Columns, task: str, value: Any) -> str:
+def _case(columns: Columns | None, task: str, value: Any) -> str:
     """The header of the column for one value of ``columns``."""
     if pd.isna(value):
         return "Clean" if columns == "snr_db" else "All"

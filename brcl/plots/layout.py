@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from matplotlib import font_manager, rc_context
 from matplotlib.axes import Axes
@@ -90,10 +90,10 @@ def _add_legend(figure: Figure, form: _Format) -> None:
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
     font = {"family": form.font, "size": form.points, "math_fontfamily": form.math_font}
-    spacing = {"columnspacing": 1, "handletextpad": 0.4, "labelspacing": 0.25, "borderpad": 0}
+    options: dict[str, Any] = {"loc": "outside lower center", "prop": font, "frameon": False}
+    options |= {"columnspacing": 1, "handletextpad": 0.4, "labelspacing": 0.25, "borderpad": 0}
     for columns in range(min(len(found), round(form.width + 0.1)), 0, -1):
-        place = {"loc": "outside lower center", "ncols": columns, "frameon": False}
-        legend = figure.legend(found.values(), found, prop=font, **place, **spacing)
+        legend = figure.legend(found.values(), found, ncols=columns, **options)
         width, height = legend.get_window_extent().size / figure.dpi
         if width < form.width - 0.1 or columns == 1:
             figure.set_figheight(figure.get_figheight() + height + 0.1)
@@ -173,6 +173,6 @@ def save_figure(figure: Figure, path: str | Path) -> None:
         warnings.warn(f"{path.suffix} is no format of figures, so {path} is a PNG.", stacklevel=2)
         kind = "png"
     true_type = rc_context({"pdf.fonttype": 42, "ps.fonttype": 42})
-    about = {"metadata": {"Title": figure.get_label()}} if kind in ("pdf", "png") else {}
+    about: Any = {"metadata": {"Title": figure.get_label()}} if kind in ("pdf", "png") else {}
     with atomic(path) as scratch, true_type, fonts_for(figure):
         figure.savefig(scratch, format=kind, dpi=max(110, figure.dpi), **about)
