@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
@@ -16,6 +17,7 @@ from brcl.runs.folder import SHIPPED
 
 FORMAT_VERSION = 1
 SCORES = "scores.json"
+_SAVE_EVERY_S = 10
 _MODULES = "_modules_"  # in a table that ran the user's code: the key of that code's hashes
 
 
@@ -50,6 +52,7 @@ class KeptTables:
         self.paths = [folder / SCORES for folder in dict.fromkeys(folders or [out]) if folder]
         self._tables = {key: table for path in self.paths for key, table in _read(path).items()}
         self._unsaved: dict[str, Any] = {}
+        self._saved_at = time.monotonic()
         self._is_current: dict[str, bool] = {}  # by the key of some modules' hashes
 
     def __contains__(self, key: str) -> bool:
@@ -72,6 +75,8 @@ class KeptTables:
             self._is_current[code] = True
         self._tables |= new
         self._unsaved |= new
+        if time.monotonic() - self._saved_at > _SAVE_EVERY_S:
+            self.save()
 
     def save(self) -> None:
         """Write what was added, beside whatever another process has added meanwhile."""
@@ -79,4 +84,4 @@ class KeptTables:
             with lock_for(path), atomic(path) as scratch:
                 content = {"format_version": FORMAT_VERSION, "tables": _read(path) | self._unsaved}
                 scratch.write_text(json.dumps(content), encoding="utf-8")
-        self._unsaved = {}
+        self._unsaved, self._saved_at = {}, time.monotonic()

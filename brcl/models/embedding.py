@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from brcl._core.errors import BRCLError
+from brcl._core.progress import progress
 from brcl._core.threads import side_by_side
 from brcl.data.base import CSIData, Device, batch_size_for
 from brcl.models.encoder import Encoder, frozen
@@ -68,13 +68,13 @@ def embed_rows(
         if start == 0:
             result = torch.empty(len(rows), u.shape[1])
         result[start : start + size] = u.cpu()
-        progress.update(len(u))
+        bar.update(len(u))
 
     jobs = [partial(embed, start) for start in range(0, len(rows), size)]
     is_ours = isinstance(encoder, Encoder) and encoder.config.backbone is None
     alone = 1 if is_ours else len(jobs)  # other modules may keep state
-    progress = tqdm(desc=f"embedding {data.name}", total=len(rows), leave=False, disable=None)
-    with frozen(encoder), progress:
+    bar = progress(title=f"embedding {data.name}", total=len(rows))
+    with frozen(encoder), bar:
         for job in jobs[:alone]:
             job()
         side_by_side(jobs[alone:], device)

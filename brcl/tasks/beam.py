@@ -99,7 +99,9 @@ class BeamSelection(Task):
         self, head: nn.Module, u: Tensor, labelled: Examples, generator: torch.Generator
     ) -> None:
         device = next(head.parameters()).device
-        x, best = u[labelled.members[:, 0]], labelled.labels["ratios"].argmax(1)
+        rows, order = labelled.members[:, 0].sort()
+        best = labelled.labels["ratios"].argmax(1)[order]
+        x = u if torch.equal(rows, torch.arange(len(u))) else u[rows]  # it may take gigabytes
         problem = x.to(device), best.to(device), self.l2, self.max_iterations
         if isinstance(head, nn.Linear):
             fit_logistic(head, *problem)

@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from brcl._core.csi import split_power
 from brcl._core.errors import BRCLError
 from brcl._core.files import atomic, format_bytes, read_versioned_json, require_disk, write_json
 from brcl._core.locks import lock_for
+from brcl._core.progress import progress
 from brcl._core.seeding import stream
 from brcl.data.base import CSIData, Device, batch_size_for
 from brcl.data.channel.selection import Selection
@@ -47,11 +47,11 @@ def _write_tables(
     folder.mkdir()
     with ExitStack() as stack:
         files = [stack.enter_context((folder / name).open("wb")) for name in names]
-        progress = stack.enter_context(tqdm(desc=title, total=count, leave=False, disable=None))
+        bar = stack.enter_context(progress(title=title, total=count))
         for batch in batches:
             for file, values in zip(files, batch, strict=True):
                 file.write(values.cpu().numpy().astype("<f4", copy=False).tobytes())
-            progress.update(len(batch[0]))
+            bar.update(len(batch[0]))
 
 
 def _write_gains(folder: Path, data: CSIData, device: Device) -> None:

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from brcl._core.errors import BRCLError
 from brcl._core.files import fingerprint, require_disk, write_json
+from brcl._core.progress import progress
 from brcl._core.settings import to_dict
 from brcl.data.channel.tr38901 import PREFIX, Draw, borrowed_sionna, draw_drop
 from brcl.data.stores.store import MANIFEST, PANEL_VERSION
@@ -66,7 +66,7 @@ def _draw_missing(phy: Any, scratch: Path, model: str, draw: Draw) -> None:
     missing_bytes = (draw.links - done) * (8 * math.prod(draw.shape) + _LABEL_BYTES + 8)
     require_disk(scratch, missing_bytes, f"The store of {draw.links:,} links of {model}")
     logger.info("Drawing %s with Sionna, from link %d of %d", model, done, draw.links)
-    with tqdm(desc=model, initial=done, total=draw.links, unit=" links", disable=None) as bar:
+    with progress(title=model, initial=done, total=draw.links, unit=" links") as bar:
         for start in range(done, draw.links, draw.users_per_drop):
             csi, labels = draw_drop(phy, model, draw, start // draw.users_per_drop)
             count = min(draw.users_per_drop, draw.links - start)

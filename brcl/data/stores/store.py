@@ -19,7 +19,6 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
-from tqdm import tqdm
 
 from brcl._core.csi import Shape, unit_norm, usable
 from brcl._core.errors import BRCLError, list_indices, reading
@@ -32,6 +31,7 @@ from brcl._core.files import (
     write_json,
 )
 from brcl._core.panel import Panel
+from brcl._core.progress import progress
 from brcl._core.settings import to_dict
 from brcl.data.base import CSIData
 from brcl.data.channel.paths import (
@@ -102,7 +102,7 @@ def _write_paths(folder: Path, scenario: Scenario, system: System) -> dict[str, 
         (folder / "paths.bin").open("wb") as paths_file,
         (folder / "links.bin").open("wb") as links_file,
         (folder / "labels.bin").open("wb") as labels_file,
-        tqdm(desc=scenario.name, unit=" links", leave=False, disable=None) as progress,
+        progress(title=scenario.name, unit=" links") as bar,
     ):
         for table, links, labels in clean_blocks(scenario, system, dropped):
             require_disk(
@@ -118,7 +118,7 @@ def _write_paths(folder: Path, scenario: Scenario, system: System) -> dict[str, 
             gain_db = 10 * np.log10(power.clip(1e-300))
             weakest, strongest = min(weakest, gain_db.min()), max(strongest, gain_db.max())
             num_links, num_paths = num_links + len(links), num_paths + len(table)
-            progress.update(len(links))
+            bar.update(len(links))
     if not labelled:
         (folder / "labels.bin").unlink()
     return {
@@ -152,7 +152,7 @@ def _write_array(folder: Path, data: CSIData) -> dict[str, Any]:
     with (
         (folder / "csi.bin").open("wb") as csi_file,
         (folder / "rows.bin").open("wb") as rows_file,
-        tqdm(desc=data.name, total=len(data), leave=False, disable=None) as progress,
+        progress(title=data.name, total=len(data)) as bar,
     ):
         for csi in data.batches():
             finite, live = (mask.numpy() for mask in usable(csi))
@@ -160,7 +160,7 @@ def _write_array(folder: Path, data: CSIData) -> dict[str, Any]:
             broken += rows[~finite].tolist()
             zero += rows[~live].tolist()
             seen += len(csi)
-            progress.update(len(csi))
+            bar.update(len(csi))
             if not (keep := finite & live).any():
                 continue
             block = csi[keep].numpy().astype("<c8", copy=False).tobytes()

@@ -38,25 +38,28 @@ def fit_logistic(layer: nn.Linear, x: Tensor, y: Tensor, l2: float, max_iteratio
     """Minimise ``sum_i CE(layer(x_i), y_i) + l2 / 2 * (|weight|^2 + |bias|^2)`` by L-BFGS.
 
     The search runs in coordinates that whiten ``x``. That leaves the optimum where it is, and
-    reaches it in far fewer iterations when features are correlated.
+    reaches it in far fewer iterations when features are correlated. ``x`` itself is never copied.
     """
     count, chunk = len(x), _CPU_CHUNK if x.is_cpu else _DEVICE_CHUNK
-    x = nn.functional.pad(x, (0, 1), value=1.0)
-    values, vectors = torch.linalg.eigh((x.T @ x).double().cpu() / count)  # CUDA's can be wrong
+    padded = (nn.functional.pad(rows, (0, 1), value=1.0) for rows in x.split(chunk))
+    moments = torch.as_tensor(sum((rows.T @ rows).double() for rows in padded)) / count
+    values, vectors = torch.linalg.eigh(moments.cpu())  # CUDA's can be wrong
     whiten = (vectors * (values.clamp_min(0) / 50 + l2 / count).rsqrt()).to(x)
-    x, penalty = linear(x, whiten.T), l2 / count * whiten.square().sum(0)[:, None]
-    v = x.new_zeros(x.shape[1], layer.out_features)
+    v = x.new_zeros(len(whiten), layer.out_features)
 
     def objective() -> float:
-        loss, gradient = (penalty * v.square()).sum().item() / 2, penalty * v
+        w = (whiten @ v).T.contiguous()  # the weights, with the bias as the last column
+        weight, bias = w[:, :-1].contiguous(), w[:, -1].contiguous()
+        loss, gradient = l2 / 2 * w.square().sum().item(), l2 * w.double()
         for rows, labels in zip(x.split(chunk), y[:, None].split(chunk), strict=True):
-            log_p = linear(rows, v.T).log_softmax(1)
-            loss -= log_p.gather(1, labels).double().sum().item() / count
+            log_p = linear(rows, weight, bias).log_softmax(1)
+            loss -= log_p.gather(1, labels).double().sum().item()
             # The clamp keeps denormal numbers, which are slow on a CPU, out of the product.
             error = log_p.clamp_min_(-50).exp_().scatter_(1, labels, -1.0, reduce="add")
-            gradient += linear(error.T, rows.T).T / count
-        v.grad = gradient
-        return loss
+            gradient[:, :-1] += linear(error.T, rows.T)
+            gradient[:, -1] += error.sum(0)
+        v.grad = whiten.T @ (gradient.T / count).to(v).contiguous()
+        return loss / count
 
     _minimise(objective, v, max_iterations)
     weight = (whiten @ v).T
