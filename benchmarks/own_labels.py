@@ -26,11 +26,11 @@ import brcl
 from brcl.charting.feature_sets import Spectra
 from brcl.charting.features import GAIN, Blocks
 from brcl.data import CSIData, open_csi
+from brcl.labels import Labels
 from brcl.models import Encoder
 from brcl.models.embedding import embed_rows
 from brcl.predictors import Predictor, read_labels
 from brcl.predictors.encoders import controls_for, default_budget, pretrain_on
-from brcl.predictors.labels import Labels
 from brcl.predictors.learning.candidates import Candidates, Plan
 from brcl.predictors.learning.space import Space
 

@@ -35,6 +35,8 @@ MOVED = {
     "experiments.sweep": "experiments.running",
     "models.heads": "models.pretraining_heads",
     "predictors.head": "predictors.learning.head",
+    "predictors.labels": "labels.reading labels.target",
+    "predictors.labels.target": "labels.target",
     "predictors.learning.charts": "charting.charts",
     "predictors.learning.features": "charting.features",
     "predictors.learning.subset": "charting.subset",

@@ -71,6 +71,8 @@ class _HeadKey:
     def __get__(self, task: Any, owner: Any) -> Callable[..., Any]:
         if task is None:
             return owner.paper_head
+        if not isinstance(vars(task)["head"], str):  # a head of the user's, which is no name
+            return vars(task)["head"]
         name = _HeadName(vars(task)["head"])
         name.method = MethodType(owner.paper_head, task)
         return name

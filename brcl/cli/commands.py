@@ -21,6 +21,7 @@ class Command(NamedTuple):
     without: tuple[str, ...] = ()
 
 
+_OTHER_TASKS = ("estimation", "labels", "labels_key", "groups", "groups_key", "kind")
 _FIT = (
     "brcl fit source=bundled/site labels=examples/site_positions.csv features=formulas "
     "out=runs/site"
@@ -58,7 +59,7 @@ GROUPS = {
             "tested on other data. It adds the scores to results.csv and draws them.",
             ("brcl linear_probe run=bundled data.max_train=4000 data.max_test=1000",),
             "run label_fractions controls snr_db beam.head data.train data.test out",
-            without=("tasks", "finetune", "user_selection", "future_beam", "joint"),
+            without=("tasks", "finetune", "user_selection", "future_beam", "joint", *_OTHER_TASKS),
         ),
         "evaluate": Command(
             "Score an encoder on the paper's three tasks",
@@ -66,7 +67,7 @@ GROUPS = {
             "of the encoder and of simple baselines to results.csv and draws them.",
             ("brcl evaluate run=bundled label_fractions=0.1",),
             "run tasks label_fractions controls finetune snr_db beam.head future_beam.motion "
-            "data.train data.test out",
+            "estimation.head labels data.train data.test out",
         ),
         "compare": Command(
             "Turn a sweep into a table and figures",

@@ -49,11 +49,12 @@ class Options(EvalConfig):
 
 
 DEFAULTS = defaults_of(Options)
+_OF_LABELS = ("labels", "labels_key", "groups", "groups_key", "kind")
 
 
 def _differences(usual: object, given: object, prefix: str = "") -> dict[str, Any]:
     old, new = flatten(to_dict(usual), prefix), flatten(to_dict(given), prefix)
-    return {key: value for key, value in new.items() if value != old[key]}
+    return {key: value for key, value in new.items() if value != old.get(key)}
 
 
 def typed_data(given: DataConfig) -> dict[str, Any]:
@@ -79,8 +80,9 @@ def _words(source: dict[str, Any]) -> str:
 def _variant(run: Run, data: DataConfig, protocol: EvalConfig) -> str:
     """The run's variant, and the settings that change a value but have no column of their own."""
     changed = _differences(run.data, pin_sources(data), "data.")
-    changed |= {k: v for k, v in _differences(EvalConfig(), protocol).items() if "." in k}
     changed |= {"clean_heads": "true"} if protocol.clean_heads else {}
+    of_protocol = _differences(EvalConfig(), protocol)
+    changed |= {k: v for k, v in of_protocol.items() if "." in k or k in _OF_LABELS}
     for part in (*(protocol.tasks or ()), *protocol.controls):
         if isinstance(part, dict):
             name, mapping = split_name(part)

@@ -11,10 +11,10 @@ from brcl.cli.options import Modules, defaults_of, folder_from, parse
 from brcl.cli.source import SourceOptions
 from brcl.data import open_csi
 from brcl.data.config import Names
+from brcl.labels import Kind
 from brcl.predictors import fit
 from brcl.predictors.encoders import default_budget
 from brcl.predictors.fitting import FeatureSet, OutlierRule
-from brcl.predictors.labels import Kind
 from brcl.predictors.storage import holds_predictor
 from brcl.runs.folder import MANIFEST, open_run
 

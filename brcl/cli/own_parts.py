@@ -17,7 +17,8 @@ from brcl.cli.arguments import items_of
 from brcl.parts.importing import locate
 from brcl.parts.slot import MOST_LEVELS
 
-_ONE = r"(?:experiment\.)?(?:model\.backbone|distance|observe|train\.logger)"
+_ONE = r"(?:experiment\.(?:evaluation\.)?)?(?:model\.backbone|distance|observe|train\.logger|"
+_ONE += r"estimation\.head)"
 _LISTS = r"(?:experiment\.(?:evaluation\.)?)?(?:augment\.extra|tasks|controls|methods|encoders)"
 _SETTING = re.compile(rf"\+*({_ONE}|{_LISTS}\.\d+)\.\w[\w.]*=.*", re.DOTALL)
 _NAMES_CODE = re.compile(

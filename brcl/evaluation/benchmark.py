@@ -4,26 +4,28 @@ import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import groupby
 from typing import NamedTuple
 
 import pandas as pd
 import torch
-from tqdm import tqdm
+from torch import nn
 
 from brcl._core.devices import pick_device
 from brcl._core.errors import BRCLError
+from brcl._core.progress import progress
 from brcl._core.seeding import seeded, stream
 from brcl.data import CSIData, Splits
 from brcl.data.observations.noise import Noisy
 from brcl.data.observations.observation import Observation
 from brcl.descriptors import GainStats
 from brcl.evaluation.config import EvalConfig, chosen_tasks
-from brcl.evaluation.controls import Entry
-from brcl.evaluation.probes import Representations, finetune, probe_all, supervise
+from brcl.evaluation.controls import Entry, Training
+from brcl.evaluation.probes import LARGE, Representations, finetune, probe_all, supervise
 from brcl.evaluation.results import POOLED
 from brcl.models import Encoder, ModelConfig
 from brcl.models.encoder import new_encoder
-from brcl.tasks.base import Examples, Predict, Task
+from brcl.tasks.base import Examples, Predict, Received, Task
 from brcl.tasks.future_beam import Route
 
 Case = tuple[Task, float]  # a task, and the share of its labels that a head learns from
@@ -100,12 +102,18 @@ class Receiver:
             self._received[clean] = data
         return self._received[clean]
 
+    def attach(self, examples: Examples) -> Examples:
+        """The examples, which then know how their inputs are received."""
+        clean = examples.inputs
+        received = Received(clean, self.read(clean), self.snr_db, self.observation)
+        return replace(examples, received=received)
+
     def for_rules(self, examples: Examples) -> Examples:
         """The examples with CSI of the full shape: as it was received, or its estimate."""
         inputs = self.read(examples.inputs)
         if self.observation:
             inputs = self.observation.estimates(inputs, examples.inputs)
-        return replace(examples, inputs=inputs)
+        return replace(self.attach(examples), inputs=inputs)
 
 
 class Measured(NamedTuple):
@@ -135,7 +143,7 @@ class Benchmark:
         self.test_sets = splits.test if config.split == "test" else (splits.validation,)
         if not len(self.test_sets[0]):
             raise BRCLError("There are no validation samples. Raise data.validation_fraction.")
-        self.tasks = chosen_tasks(config, splits.train, self.test_sets)
+        self.tasks = chosen_tasks(config, splits, self.test_sets)
         self._labelling = Labelling(splits.train, self.test_sets, seed, self.device)
         self.examples, self.labelled = self._labelling.examples, self._labelling.labelled
         self._receivers: dict[tuple[float | None, Observation | None], Receiver] = {}
@@ -170,35 +178,42 @@ class Benchmark:
         """Train a head for each case, or else tune the entry's rule, and score it."""
         for task, _ in cases:
             self.examples(task)
-        observed = receiver.observation is not None
         if isinstance(entry.encoder, str):  # a rule has no head, so each fraction repeats its score
             by_task: dict[str, Measured] = {}
             for task, _ in cases:
                 if task.name not in by_task:
                     predict = self._tuned(task, entry.encoder, receiver)
-                    by_task[task.name] = self._scores(task, predict, observed)
+                    by_task[task.name] = self._scores(task, predict, receiver)
                 yield by_task[task.name]
             return
-        u = Representations(entry.encoder.to(self.device), self.device, receiver.read)
-        labelled = [(task, self.labelled(task, fraction)) for task, fraction in cases]
-        if entry.training == "frozen":
+        # Of a large set, only one task's representations are held at a time.
+        is_large = len(self.splits.train) > LARGE
+        for _, some in groupby(cases, lambda case: is_large and case[0].name):
+            yield from self._measure_heads(entry.encoder, entry.training, list(some), receiver)
+
+    def _measure_heads(
+        self, encoder: nn.Module, training: Training, cases: list[Case], receiver: Receiver
+    ) -> Iterator[Measured]:
+        u = Representations(encoder.to(self.device), self.device, receiver.read)
+        labelled = [(task, receiver.attach(self.labelled(task, share))) for task, share in cases]
+        if training == "frozen":
             probes = iter(probe_all(u, labelled, self.seed))
         else:
-            train = finetune if entry.training == "fine-tuned" else supervise
-            each = tqdm(labelled, entry.training, leave=False, disable=None)
+            train = finetune if training == "fine-tuned" else supervise
+            each = progress(labelled, training)
             probes = (train(task, u, some, self.config.joint, self.seed) for task, some in each)
         for (task, _), probe in zip(cases, probes, strict=True):
-            yield self._scores(task, probe.predict, observed)
+            yield self._scores(task, probe.predict, receiver)
 
     def _tuned(self, task: Task, rule: str, receiver: Receiver) -> Predict:
         """The rule, tuned on the training examples. It sees the CSI as ``receiver`` gives it."""
         follow = task.tuned(rule, receiver.for_rules(self.examples(task)[0]), self.device)
         return lambda test: follow(receiver.for_rules(test))
 
-    def _scores(self, task: Task, predict: Predict, observed: bool) -> Measured:
+    def _scores(self, task: Task, predict: Predict, receiver: Receiver) -> Measured:
         """The scores of ``predict`` on each test set, and on all together."""
         tests = self.examples(task)[1]
-        outputs = {name: predict(test) for name, test in tests.items()}
+        outputs = {name: predict(receiver.attach(test)) for name, test in tests.items()}
         labels = {name: test.labels for name, test in tests.items()}
         first = next(iter(tests))
         if len(tests) > 1:
@@ -206,7 +221,7 @@ class Benchmark:
             labels[POOLED] = {
                 k: torch.cat([t.labels[k] for t in tests.values()]) for k in labels[first]
             }
-        metrics = task.observed_scores if observed else task.scores
+        metrics = task.observed_scores if receiver.observation else task.scores
         rows = [
             (name, s.setting, s.metric, float(s.value), task.higher_is_better(s, labels[first]))
             for name in outputs

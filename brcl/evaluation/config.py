@@ -10,19 +10,23 @@ from pydantic import BeforeValidator, Field
 from brcl._core.errors import BRCLError
 from brcl._core.settings import Count, Positive, settings
 from brcl.augment import Decibels
-from brcl.data import CSIData
+from brcl.data import CSIData, Splits
+from brcl.data.config import Names
 from brcl.evaluation.controls import CONTROLS
+from brcl.labels import Kind
 from brcl.parts import PartList, PartSpec, Slot, trust_in
 from brcl.parts.part import split_name
 from brcl.tasks.base import Task
 from brcl.tasks.beam import BeamSelection
+from brcl.tasks.estimation import Estimation
+from brcl.tasks.file_labels import FileLabels
 from brcl.tasks.future_beam import FutureBeam
 from brcl.tasks.line_of_sight import LineOfSight
 from brcl.tasks.position import Position
 from brcl.tasks.sample_task import SampleTask
 from brcl.tasks.user_selection import UserSelection
 
-_BUILT_IN = BeamSelection, UserSelection, FutureBeam, Position, LineOfSight
+_BUILT_IN = BeamSelection, UserSelection, FutureBeam, Position, LineOfSight, Estimation
 TASKS = Slot("tasks", {task.name: task for task in _BUILT_IN})
 PAPER_TASKS = ("beam", "user_selection", "future_beam")
 _DEFAULT_CONTROLS = ("untrained", "hold_last", "overlap")
@@ -58,8 +62,8 @@ class EvalConfig:
 
     Attributes:
         tasks: the tasks to score: ``beam``, ``user_selection``, ``future_beam``, ``position``,
-            ``line_of_sight``, or your own, such as ``mine.Rank``. None is those of the first three,
-            the paper's, that the data allows.
+            ``line_of_sight``, ``estimation``, or your own, such as ``mine.Rank``. None is those of
+            the first three, the paper's, that the data allows; or with ``labels``, no other.
         label_fractions: shares of the training examples that are labelled. A smaller set of
             labels lies within each larger one.
         controls: the baselines that are scored beside the encoder, each on the tasks where it
@@ -77,6 +81,13 @@ class EvalConfig:
             power of a sample's entries; None is clean. Labels and scores stay clean.
         clean_heads: under ``snr_db``, heads and rules learn from clean CSI, and only the test
             is noisy.
+        estimation: the settings of channel estimation.
+        labels: your own labels of the one source, in any form that ``fit`` reads, such as a CSV
+            file. They make the task ``labels``.
+        labels_key: the columns or arrays that hold those labels. None takes all.
+        groups: what must stay on one side of the split, such as the day, as for ``fit``.
+        groups_key: the columns or arrays that hold the groups.
+        kind: what the labels are. Angles are in degrees. None follows from their type.
     """
 
     tasks: Annotated[PartList, Field(min_length=1)] | None = None
@@ -97,6 +108,12 @@ class EvalConfig:
     joint: JointTraining = JointTraining()
     snr_db: Annotated[tuple[_Level, ...], Field(min_length=1), _OneOrMany] | None = None
     clean_heads: bool = False
+    estimation: Estimation = Estimation()
+    labels: PartSpec = None
+    labels_key: Names = None
+    groups: PartSpec = None
+    groups_key: Names = None
+    kind: Kind | None = None
 
     def __post_init__(self) -> None:
         names = [task for task in self.tasks or () if isinstance(task, str) and "." not in task]
@@ -122,7 +139,7 @@ class EvalConfig:
     def all_controls(self) -> tuple[PartSpec, ...]:
         """``controls``, and the :attr:`rivals` too unless other controls were chosen.
 
-        It knows only the paper's tasks. ``evaluate`` uses ``choice.chosen_controls`` for any tasks.
+        It knows only the paper's tasks. ``evaluate`` uses ``chosen_controls`` for any tasks.
         """
         return self.controls + (self.rivals if self.has_default_controls else ())
 
@@ -159,18 +176,23 @@ def _task(spec: PartSpec, config: EvalConfig) -> Task:
 def trust_of(config: EvalConfig) -> list[Any]:
     """The code that a config names as its tasks and controls, which may therefore be imported."""
     controls = [split_name(spec)[1] for spec in config.controls if not is_rule(spec)]
-    return trust_in([*map(TASKS.resolve, config.tasks or ()), *map(CONTROLS.resolve, controls)])
+    parts = [*map(TASKS.resolve, config.tasks or ()), *map(CONTROLS.resolve, controls)]
+    return trust_in([*parts, *config.estimation.own_parts()])
 
 
-def chosen_tasks(config: EvalConfig, train: CSIData, test_sets: Sequence[CSIData]) -> list[Task]:
+def chosen_tasks(config: EvalConfig, splits: Splits, test_sets: Sequence[CSIData]) -> list[Task]:
     """The tasks that were named, or else those of the paper's three that the data allows."""
     tasks: dict[str, Task] = {}
-    for spec in _once_each(config.tasks or PAPER_TASKS):
+    if config.labels is not None or config.labels_key:
+        labels = splits.config.train[0].path if config.labels is None else config.labels
+        how = labels, config.labels_key, config.groups, config.groups_key, config.kind
+        tasks[FileLabels.name] = FileLabels.of(splits, config.split == "validation", *how)
+    for spec in _once_each(config.tasks or (() if tasks else PAPER_TASKS)):
         task = _task(spec, config)
         if task.name in tasks:
             raise BRCLError(f"Two tasks have the name {task.name}. Give each a name of its own.")
         try:
-            task.check(train, test_sets)
+            task.check(splits.train, test_sets)
         except BRCLError as error:
             if config.tasks:
                 raise

@@ -24,7 +24,7 @@ from brcl.models.features import FORMULAS, Formula
 from brcl.parts import Part, Slot
 from brcl.parts.part import required_of
 from brcl.tasks.base import Task
-from brcl.tasks.heads.angular import BeamSpectrum
+from brcl.tasks.heads.angular import BeamSpectrum, is_by_angle
 
 Training = Literal["frozen", "fine-tuned", "from scratch"]
 
@@ -71,7 +71,7 @@ class Entry:
 
 def _entry(name: str, encoder: nn.Module, context: Context, training: Training) -> list[Entry]:
     """The encoder on each task whose head can read it."""
-    by_angle = getattr(encoder, "num_angles", None)
+    by_angle = is_by_angle(encoder)
     tasks = [task for task in context.tasks if by_angle or not task.angular]
     if left_out := [task.name for task in context.tasks if task not in tasks]:
         network = getattr(encoder, "architecture", "output")
@@ -129,7 +129,7 @@ def handcrafted(context: Context, name: str) -> list[Entry]:
 def beam_powers(context: Context) -> list[Entry]:
     """The power of each DFT beam, on the tasks whose heads are made to read it."""
     tasks = [task for task in context.tasks if task.reads_beam_powers and not task.angular]
-    angular = [task for task in context.tasks if task.angular]
+    angular = [task for task in context.tasks if task.angular and context.inputs.panel.is_line]
     spectrum = Entry(_by_beam(BeamSpectrum(context.inputs.shape.num_tx), context), angular)
     return [*handcrafted(replace(context, tasks=tasks), "beam_powers"), spectrum]
 
@@ -161,6 +161,7 @@ CONTROLS = Slot(
     {
         "untrained": untrained,
         "untrained_transformer": partial(untrained, backbone="transformer"),
+        "untrained_spectrum": partial(untrained, backbone="spectrum"),
         "untrained_any_array": partial(untrained, backbone="any_array"),
         "supervised": supervised,
         **{name: partial(handcrafted, name=name) for name in FORMULAS if name != "gain"},

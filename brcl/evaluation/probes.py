@@ -1,15 +1,16 @@
 """An encoder with a head on it: frozen, fine-tuned, or trained from the labels alone."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from brcl._core.errors import BRCLError
+from brcl._core.progress import progress
 from brcl._core.released import head_of
 from brcl._core.seeding import seeded, stream
 from brcl._core.threads import side_by_side
@@ -19,6 +20,9 @@ from brcl.models.embedding import embed_rows, frozen, represent
 from brcl.tasks.base import Examples, Task
 from brcl.tasks.heads.angular import declared_angles
 from brcl.tasks.heads.descent import descend
+
+LARGE = 2**17  # samples, from which on memory counts for more than time
+_AT_ONCE = 2**15
 
 
 class Representations:
@@ -42,14 +46,20 @@ class Representations:
         data, rows = examples.inputs, np.unique(examples.members.numpy())
         if data in self._u:
             rows = rows[~self._done[data][rows]]
-        if len(rows):
-            new = embed_rows(self.encoder, self.read(data), rows, self.device)
+        for start in progress(range(0, len(rows), _AT_ONCE), f"embedding {data.name}"):
+            some = rows[start : start + _AT_ONCE]
+            new = embed_rows(self.encoder, self.read(data), some, self.device)
             if data not in self._u:
                 self._u[data] = torch.empty(len(data), new.shape[1])
                 self._done[data] = np.zeros(len(data), bool)
-            self._u[data][torch.from_numpy(rows)] = new
-            self._done[data][rows] = True
+            self._u[data][torch.from_numpy(some)] = new
+            self._done[data][some] = True
         return self._u[data]
+
+    def taken(self, examples: Examples, rows: Tensor) -> Tensor:
+        """Those of ``rows``, free to be changed. Of a large set, all are handed over uncopied."""
+        u = self.of(examples)
+        return self._u.pop(examples.inputs) if len(rows) == len(u) > LARGE else u[rows]
 
 
 class Standardize(nn.Module):
@@ -83,6 +93,7 @@ class _ChannelNorm(nn.BatchNorm1d):
 class Probe:
     """``head(standardize(encoder(csi)))``."""
 
+    task: Task
     features: Representations
     standardize: nn.Module
     head: nn.Module
@@ -91,24 +102,29 @@ class Probe:
         """The head's output for each example, on the CPU."""
         u, device = self.features.of(examples), self.features.device
         with frozen(self.head):
-            batches = (u[members].to(device) for members in examples.members.split(1024))
-            return torch.cat([self.head(self.standardize(batch)).cpu() for batch in batches])
+            outputs = []
+            for batch in examples.batches(1024):
+                inputs = self.standardize(u[batch.members].to(device))
+                outputs.append(self.task.output(self.head, inputs, batch).cpu())
+            return torch.cat(outputs)
 
 
-def angles_for(task: Task, encoder: nn.Module) -> int:
-    """How many angles the task's head sees in the encoder's output: 1 unless it is angular."""
-    return declared_angles(encoder, f"{task.name}.head") if task.angular else 1
+def angles_for(task: Task, encoder: nn.Module) -> tuple[int, int]:
+    """The rows and columns of angles that the task's head sees: one cell unless it is angular."""
+    return declared_angles(encoder, f"{task.name}.head") if task.angular else (1, 1)
 
 
-def _new_head(task: Task, dim: int, angles: int, labelled: Examples, seed: int) -> nn.Module:
-    if dim % angles:
+def _new_head(
+    task: Task, dim: int, grid: tuple[int, int], labelled: Examples, seed: int
+) -> nn.Module:
+    if dim % (angles := math.prod(grid)):
         raise BRCLError(
             f"The encoder declares num_angles={angles}, which does not divide its {dim} outputs. "
             "They must unflatten to (num_angles, channels)."
         )
     with seeded(seed, task.name, "head"):
         if task.angular:
-            return task.angular_head(dim, angles, labelled)
+            return task.grid_head(dim, grid, labelled)
         return head_of(task, dim, labelled)
 
 
@@ -117,16 +133,17 @@ def _start_probe(
 ) -> tuple[Probe, Callable[[], None]]:
     """A probe with an untrained head, and the job that fits it."""
     rows, members = labelled.members.unique(return_inverse=True)
-    u, angles = features.of(labelled), angles_for(task, features.encoder)
+    u, angles = features.taken(labelled, rows), angles_for(task, features.encoder)
     head = _new_head(task, u.shape[1], angles, labelled, seed).to(features.device)
-    standardize = Standardize(u[rows], angles)
+    standardize = Standardize(u, math.prod(angles))
+    u.sub_(standardize.mean).mul_(standardize.scale)
 
     def fit() -> None:
         generator = stream(seed, task.name, "order")
-        task.fit(head, standardize(u[rows]), replace(labelled, members=members), generator)
+        task.fit(head, u, replace(labelled, members=members), generator)
         standardize.to(features.device)
 
-    return Probe(features, standardize, head), fit
+    return Probe(task, features, standardize, head), fit
 
 
 def probe(task: Task, features: Representations, labelled: Examples, seed: int) -> Probe:
@@ -141,7 +158,7 @@ def probe_all(
 ) -> list[Probe]:
     """:func:`probe` for each case. Small heads are fitted side by side."""
     probes, jobs = [], []
-    for task, labelled in tqdm(cases, "representations", leave=False, disable=None):
+    for task, labelled in cases:
         fitted, fit = _start_probe(task, features, labelled, seed)
         probes.append(fitted)
         if task.shares_a_core(fitted.head, labelled):
@@ -163,7 +180,7 @@ def _train_jointly(
     def loss_of(index: Tensor) -> Tensor:
         batch = labelled.take(index)
         u = represent(encoder, inputs.fetch(batch.members.flatten().numpy(), device))
-        labels = {name: values.to(device) for name, values in batch.labels.items()}
+        labels = task.batch_labels(batch, device)
         u = start.standardize(u).unflatten(0, batch.members.shape)
         return task.loss(start.head, u, labels)
 
@@ -196,9 +213,11 @@ def supervise(
     """Train a copy of an untrained encoder and a head together, from the start."""
     dim = features.of(labelled.take(torch.arange(1))).shape[1]
     angles = angles_for(task, features.encoder)
-    norm = _ChannelNorm(dim // angles, affine=False)
+    norm = _ChannelNorm(dim // math.prod(angles), affine=False)
     encoder = nn.Sequential(copy.deepcopy(features.encoder), norm)
     encoder.to(features.device).train(labelled.members.numel() > 1)  # one sample has no variance
     head = _new_head(task, dim, angles, labelled, seed).to(features.device)
-    start = Probe(Representations(encoder, features.device, features.read), nn.Identity(), head)
+    start = Probe(
+        task, Representations(encoder, features.device, features.read), nn.Identity(), head
+    )
     return _train_jointly(task, start, labelled, joint.learning_rate, joint, seed)

@@ -30,6 +30,7 @@ from brcl.evaluation.results import FINE_TUNED, FROZEN, as_table, merge
 from brcl.models.embedding import frozen, represent
 from brcl.parts.hashing import object_hash
 from brcl.parts.importing import packages_in
+from brcl.parts.part import record_setting
 from brcl.parts.source import is_ours, library_hash
 from brcl.tasks.base import Examples, Task
 
@@ -85,7 +86,7 @@ def task_probe(benchmark: Benchmark, task: Task) -> str:
     A built-in task needs none, since the library, the data and its settings decide all that. Where
     the user's code fails on these few examples, its text has to do.
     """
-    if is_ours(type(task).__module__):
+    if is_ours(type(task).__module__) and not task.own_parts():
         return ""
     train, tests = benchmark.examples(task)
     found: list[Any] = [
@@ -95,6 +96,7 @@ def task_probe(benchmark: Benchmark, task: Task) -> str:
     with seeded("identity"), torch.no_grad():
         with suppress(Exception):
             head, u = head_of(task, _DIM, train).eval(), torch.randn(*test.members.shape, _DIM)
+            found.append(object_hash(head))
             found.append(list(task.scores(head(u), test.labels)))
             some = _first(train, len(test))
             found.append(task.loss(head, u[: len(some)], some.labels))
@@ -111,7 +113,11 @@ def own_packages(contender: Contender, task: Task | None = None) -> set[str]:
     for entry in contender.entries:
         objects += [] if isinstance(entry.encoder, str) else entry.encoder.modules()
     packages = {type(each).__module__.partition(".")[0] for each in objects} - {"brcl", "torch"}
-    records = [contender.record, contender.observation and contender.observation.description()]
+    records = [
+        record_setting(task.own_parts() if task else []),
+        contender.record,
+        contender.observation and contender.observation.description(),
+    ]
     return packages | packages_in(records)
 
 
@@ -203,8 +209,6 @@ class Scorer(Benchmark):
         for ((task, _), key), (scores, route) in zip(missing, measured, strict=True):
             tables = {key: scores} | ({f"{key} route": route} if len(route) else {})
             kept.add(tables, own_packages(contender, task))
-            if entry.training != "frozen":  # each of these may have taken hours
-                kept.save()
         kept.save()
 
     def _rows(

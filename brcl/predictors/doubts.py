@@ -18,7 +18,7 @@ from torch import Tensor
 
 from brcl._core.errors import list_indices
 from brcl.charting.subset import Subset
-from brcl.predictors.labels import Labels
+from brcl.labels import Labels
 from brcl.predictors.learning.candidates import Candidates, Shares
 from brcl.predictors.learning.stack import average
 

@@ -30,14 +30,14 @@ from brcl.data.findings import warn_of_faults
 from brcl.data.readers.arrays import ArrayData
 from brcl.data.readers.layout import Names
 from brcl.data.sources import AnySource
+from brcl.labels import Labels, read_labels
+from brcl.labels.reading import write_labels
 from brcl.models import Encoder
 from brcl.models.embedding import embed_rows
 from brcl.models.features import Formula
 from brcl.parts import Trust
 from brcl.predictors.doubts import Outliers, contradicted_labels, doubt_scales, far_labels, find_gap
 from brcl.predictors.encoders import controls_for, default_budget, given_encoder, pretrain_on
-from brcl.predictors.labels import Labels, read_labels
-from brcl.predictors.labels.reading import write_labels
 from brcl.predictors.learning.candidates import Candidates, Plan, Shares
 from brcl.predictors.learning.familiarity import Familiarity, fit_familiarity
 from brcl.predictors.learning.space import Reader, Space

@@ -21,12 +21,12 @@ from brcl.data import CSIData
 from brcl.data.readers.layout import Names
 from brcl.data.sources import AnySource
 from brcl.data.stores.store import warn_unusable
+from brcl.labels import Target
 from brcl.models import Encoder
 from brcl.models.embedding import batch_size_of, frozen, represent
 from brcl.models.features import Formula
 from brcl.parts import Trust
 from brcl.predictors import storage
-from brcl.predictors.labels import Target
 from brcl.predictors.learning.calibration import Calibration
 from brcl.predictors.learning.familiarity import LEVEL, SIGNS, Familiarity, warn_of_unfamiliar
 from brcl.predictors.learning.head import KernelHead

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from brcl._core.seeding import stream
 from brcl._core.threads import side_by_side
 from brcl.charting.features import Blocks, joined
-from brcl.predictors.labels import Labels, Target
+from brcl.labels import Labels, Target
 from brcl.predictors.learning.candidates import Candidates
 from brcl.predictors.learning.head import Settings
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from brcl.tasks.base import Examples, Score, Task
 from brcl.tasks.beam import BeamSelection
+from brcl.tasks.estimation import Estimation
 from brcl.tasks.future_beam import FutureBeam
 from brcl.tasks.line_of_sight import LineOfSight
 from brcl.tasks.position import Position
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BeamSelection",
+    "Estimation",
     "EvalConfig",
     "Examples",
     "FutureBeam",

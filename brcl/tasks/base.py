@@ -9,10 +9,26 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from brcl._core.errors import BRCLError
 from brcl.data.base import CSIData, Device
+from brcl.data.observations.observation import Observation
 from brcl.tasks.metrics import sounds_like_an_error
 
 Labels = dict[str, Tensor]
+
+
+class Received(NamedTuple):
+    """How the inputs of some examples reach an encoder.
+
+    Attributes:
+        clean: the whole CSI.
+        observed: what is left of it after the noise and the observation. Either may be None.
+    """
+
+    clean: CSIData
+    observed: CSIData
+    snr_db: float | None
+    observation: Observation | None
 
 
 @dataclass(frozen=True)
@@ -23,11 +39,13 @@ class Examples:
         inputs: the samples that the encoder reads.
         members: ``(examples, m)``, the rows of ``inputs`` in each example.
         labels: tensors with one row for each example.
+        received: set while they are scored, for a head that reads more than the representation.
     """
 
     inputs: CSIData
     members: Tensor
     labels: Labels
+    received: Received | None = None
 
     def __len__(self) -> int:
         return len(self.members)
@@ -35,7 +53,11 @@ class Examples:
     def take(self, index: Tensor) -> "Examples":
         """The examples at ``index``."""
         labels = {name: values[index] for name, values in self.labels.items()}
-        return Examples(self.inputs, self.members[index], labels)
+        return Examples(self.inputs, self.members[index], labels, self.received)
+
+    def batches(self, size: int) -> Iterator["Examples"]:
+        """All examples in order, ``size`` at a time."""
+        return map(self.take, torch.arange(len(self)).split(size))
 
 
 Predict = Callable[[Examples], Tensor]
@@ -99,6 +121,10 @@ class Task(ABC):
         """
         return False
 
+    def own_parts(self) -> list[Any]:
+        """The parts of the user's that its settings name, such as a head."""
+        return []
+
     def route(self, test: Examples) -> Any:
         """One example whose predictions are drawn over time, if the task has such."""
         return None
@@ -146,6 +172,20 @@ class Task(ABC):
     def angular_head(self, dim: int, angles: int, labelled: Examples) -> nn.Module:
         """An untrained angular head for representations ``(examples, m, dim)``."""
         raise NotImplementedError
+
+    def grid_head(self, dim: int, grid: tuple[int, int], labelled: Examples) -> nn.Module:
+        """An angular head for the ``(rows, columns)`` of angles that a panel may have."""
+        if grid[0] > 1:
+            raise BRCLError(f"The angular head of {self.name} needs a linear array.")
+        return self.angular_head(dim, grid[1], labelled)
+
+    def batch_labels(self, batch: Examples, device: Device) -> Labels:
+        """What :meth:`loss` gets. Labels that are too large to hold can be fetched here."""
+        return {name: values.to(device) for name, values in batch.labels.items()}
+
+    def output(self, head: nn.Module, u: Tensor, batch: Examples) -> Tensor:
+        """What :meth:`scores` gets of a batch of test examples, whose representations are ``u``."""
+        return head(u)
 
     @abstractmethod
     def fit(

@@ -6,12 +6,35 @@ import re
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import rankdata
+from torch import Tensor
 
 
 def sounds_like_an_error(metric: str) -> bool:
     """Whether a metric's name suggests that lower is better, for one that does not say so."""
     short = r"(?<![a-z])(n?r?mse|mae|ber|bler|evm)(?![a-z])"
     return bool(re.search(rf"error|loss|regret|outage|{short}", metric.lower()))
+
+
+def relative_error(estimate: Tensor, truth: Tensor) -> Tensor:
+    """``|estimate - truth|^2 / |truth|^2`` of each sample, ``(N,)``, for any further axes."""
+    peak = truth.reshape(len(truth), -1).abs().amax(1, keepdim=True).clamp_min(1e-30)
+    error, truth = (x.reshape(len(x), -1) / peak for x in (estimate - truth, truth))
+    return _power(error).sum(1) / _power(truth).sum(1).clamp_min(1e-30)
+
+
+def squared_cosine(estimate: Tensor, truth: Tensor) -> Tensor:
+    """``|e^H t|^2 / (|e|^2 |t|^2)`` along the last axis, which no scale and no phase changes."""
+    e, t = (x / x.detach().abs().amax(-1, keepdim=True).clamp_min(1e-30) for x in (estimate, truth))
+    return _power((e.conj() * t).sum(-1)) / (_power(e).sum(-1) * _power(t).sum(-1)).clamp_min(1e-30)
+
+
+def _power(x: Tensor) -> Tensor:
+    return (x * x.conj()).real
+
+
+def in_db(ratio: Tensor) -> float:
+    """A ratio of powers in decibels."""
+    return 10 * ratio.double().log10().item()
 
 
 def pearson(a: ArrayLike, b: ArrayLike) -> float:

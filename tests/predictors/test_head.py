@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 from brcl._core.seeding import stream
 from brcl.charting.features import GAIN
-from brcl.predictors.labels import Labels, Target
+from brcl.labels import Labels, Target
 from brcl.predictors.learning import head
 from brcl.predictors.learning.candidates import Candidates, Plan
 from brcl.predictors.learning.space import Space

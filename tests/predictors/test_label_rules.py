@@ -11,9 +11,9 @@ import scipy.io
 
 from brcl import BRCLError
 from brcl.data import System, open_csi
+from brcl.labels import Labels
+from brcl.labels.reading import write_labels
 from brcl.predictors import read_labels
-from brcl.predictors.labels import Labels
-from brcl.predictors.labels.reading import write_labels
 from brcl.predictors.validation import make_folds
 from tests.data.readers.test_containers import cell
 from tests.samples import channels

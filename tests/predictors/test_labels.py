@@ -9,7 +9,7 @@ import torch
 from brcl import BRCLError
 from brcl.data import DataConfig, Source, open_csi
 from brcl.data.preparing import prepare_source
-from brcl.predictors.labels import Labels, read_labels
+from brcl.labels import Labels, read_labels
 from tests.data.readers.test_containers import cell, each_version
 from tests.samples import channels, random_rays, write_v4
 

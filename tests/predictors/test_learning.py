@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from brcl._core.csi import Shape, as_real
 from brcl.charting.charts import PATH_DIMS, fit_chart
 from brcl.charting.feature_sets import FEATURE_SETS, Spectra, sets_of
-from brcl.predictors.labels import Target
+from brcl.labels import Target
 from brcl.predictors.learning import head
 from brcl.predictors.learning.calibration import Calibration
 from brcl.predictors.learning.candidates import choose, mixture

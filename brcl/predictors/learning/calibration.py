@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from brcl.predictors.labels import Target
+from brcl.labels import Target
 
 COVERAGE = 0.9
 

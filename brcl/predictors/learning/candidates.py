@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from brcl._core.seeding import stream
 from brcl.charting.features import CHART_KINDS, ENCODER, GAIN, Features
-from brcl.predictors.labels import Labels
+from brcl.labels import Labels
 from brcl.predictors.learning import head as heads
 from brcl.predictors.learning.head import KernelHead, Settings
 from brcl.predictors.learning.space import Space

@@ -16,9 +16,16 @@ from brcl.data.base import CSIData
 _TAPS = 5
 
 
-def declared_angles(encoder: nn.Module, key: str) -> int:
-    """The encoder's ``num_angles``, or an error that says why the head under ``key`` needs it."""
+def is_by_angle(encoder: nn.Module) -> bool:
+    """Whether its output is ordered by the angles of a line or of a panel."""
+    return any(getattr(encoder, name, None) for name in ("num_angles", "angle_grid"))
+
+
+def declared_angles(encoder: nn.Module, key: str) -> tuple[int, int]:
+    """The rows and columns of its angles, or an error that says why the head ``key`` needs them."""
     angles = getattr(encoder, "num_angles", None)
+    if angles is None and (grid := getattr(encoder, "angle_grid", None)):
+        return grid[:2]
     if angles is None:
         raise BRCLError(
             f"{key}=angular applies one filter at every angle, but the outputs of this encoder "
@@ -28,7 +35,7 @@ def declared_angles(encoder: nn.Module, key: str) -> int:
         )
     if not isinstance(angles, Integral) or angles < 2:
         raise BRCLError(f"An encoder's num_angles must be an integer from 2 up; got {angles!r}.")
-    return int(angles)
+    return 1, int(angles)
 
 
 def require_line(data: CSIData, key: str) -> None:
@@ -62,6 +69,41 @@ class AngularFilter(nn.Module):
 
     def forward(self, u: Tensor) -> Tensor:
         return u @ torch.einsum("tab,tc->acb", self.reading, self.weight).flatten(0, 1)
+
+
+class SpectrumByAngle(nn.Module):
+    """A small circular CNN from ``(N, dim)`` to ``(N, delays, directions)``. It starts at 0.
+
+    Args:
+        dim: length of a representation.
+        grid: the rows and columns of its angles.
+        directions: those of the spectrum, between which its output is interpolated.
+        delays: outputs at each angle.
+    """
+
+    rows: Tensor
+    columns: Tensor
+
+    def __init__(
+        self, dim: int, grid: tuple[int, int], directions: tuple[int, int], delays: int
+    ) -> None:
+        super().__init__()
+        self.grid, width = grid, 32
+        self.register_buffer("rows", _reading(grid[0], directions[0]))
+        self.register_buffer("columns", _reading(grid[1], directions[1]))
+        taps = [
+            min(count - 1 + count % 2, most) for count, most in zip(grid, (3, _TAPS), strict=True)
+        ]
+        channels = dim // (grid[0] * grid[1])
+        self.taps = nn.Conv2d(channels, width, taps, padding="same", padding_mode="circular")  # type: ignore[arg-type]
+        self.output = nn.Linear(width, delays, bias=False)
+        self.bias = nn.Parameter(torch.zeros(delays, 1))
+        nn.init.zeros_(self.output.weight)
+
+    def forward(self, u: Tensor) -> Tensor:
+        x = self.taps(u.unflatten(1, (*self.grid, -1)).movedim(3, 1))
+        x = (self.rows.T @ x @ self.columns).flatten(2).mT  # (N, directions, width)
+        return self.output(nn.functional.gelu(x)).mT + self.bias
 
 
 class _Block(nn.Module):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from brcl._core.errors import BRCLError
+from brcl._core.progress import progress
 from brcl._core.schedule import rate_factor
 from brcl.tasks.base import Examples, Task
 
@@ -49,7 +50,7 @@ def descend(
     optimizer = torch.optim.AdamW(groups, weight_decay=0.05, fused=fused)
     order = torch.empty(0, dtype=torch.long)
     losses = []
-    for step in range(steps):
+    for step in progress(range(steps), "training on the labels", delay=1):
         if len(order) < min(batch_size, count):
             order = torch.randperm(count, generator=generator)
         index, order = order[:batch_size], order[batch_size:]
@@ -85,7 +86,7 @@ def train_head(
 
     def loss_of(index: Tensor) -> Tensor:
         batch = labelled.take(index)
-        labels = {name: values.to(device) for name, values in batch.labels.items()}
+        labels = task.batch_labels(batch, device)
         rows = u.index_select(0, batch.members.flatten())  # several times as fast as u[members]
         return task.loss(head, rows.unflatten(0, batch.members.shape).to(device), labels)
 

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from brcl._core.errors import BRCLError, list_indices
-from brcl.predictors.labels.align import Aligned
-from brcl.predictors.labels.table import Column, is_empty
-from brcl.predictors.labels.target import KINDS, Kind, require_enough
+from brcl.labels.align import Aligned
+from brcl.labels.table import Column, is_empty
+from brcl.labels.target import KINDS, Kind, require_enough
 
 _FILLERS = (-999, -9999, -99999, -999999, 999, 9999, 99999, 999999, -32768, -32767, 32767, 65535)
 _FILLER_WORDS = {"none", "null", "na", "n/a", "unknown", "unlabeled", "unlabelled", "?", "-", "-1"}

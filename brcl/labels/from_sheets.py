@@ -11,7 +11,7 @@ import numpy as np
 
 from brcl._core.errors import BRCLError
 from brcl._core.sheets import Sheet, as_text, decimal_mark, is_missing, read_sheet, to_number
-from brcl.predictors.labels.table import FILE_WORDS, INDEX_WORDS, LOOSE_WORDS, Column, Table, word
+from brcl.labels.table import FILE_WORDS, INDEX_WORDS, LOOSE_WORDS, Column, Table, word
 
 _TRUTH = {"true": True, "false": False}
 _ALSO_NAMES = {"na", "n/a", "null"}  # no value among numbers, but perhaps a class among words

@@ -20,14 +20,14 @@ from brcl.data.readers.file_data import FileData
 from brcl.data.readers.file_sets import is_glob
 from brcl.data.readers.layout import Names, split_names
 from brcl.data.sources import AnySource, array_files
-from brcl.predictors.labels.align import GROUP, Aligned, align
-from brcl.predictors.labels.from_arrays import files_table, memory_table
-from brcl.predictors.labels.from_sheets import marked, sheet_table
-from brcl.predictors.labels.groups import doubt_near_copies, given_groups, shared_groups
-from brcl.predictors.labels.kinds import typed
-from brcl.predictors.labels.locate import Samples
-from brcl.predictors.labels.table import Column, Table
-from brcl.predictors.labels.target import TAKEN_NAMES, require_enough
+from brcl.labels.align import GROUP, Aligned, align
+from brcl.labels.from_arrays import files_table, memory_table
+from brcl.labels.from_sheets import marked, sheet_table
+from brcl.labels.groups import doubt_near_copies, given_groups, shared_groups
+from brcl.labels.kinds import typed
+from brcl.labels.locate import Samples
+from brcl.labels.table import Column, Table
+from brcl.labels.target import TAKEN_NAMES, require_enough
 
 logger = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from brcl.data import CSIData
 from brcl.data.readers.file_data import FileData
 from brcl.data.sources import is_store
 from brcl.data.stores.store import open_store
-from brcl.predictors.labels.table import FILE_WORDS, INDEX_WORDS, LOOSE_WORDS, Column, Table
+from brcl.labels.table import FILE_WORDS, INDEX_WORDS, LOOSE_WORDS, Column, Table
 
 logger = logging.getLogger(__name__)
 

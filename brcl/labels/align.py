@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from brcl._core.errors import BRCLError
-from brcl.predictors.labels.locate import SOURCE_ROW, Samples, locate
-from brcl.predictors.labels.table import (
+from brcl.labels.locate import SOURCE_ROW, Samples, locate
+from brcl.labels.table import (
     FILE_WORDS,
     INDEX_WORDS,
     LOOSE_WORDS,

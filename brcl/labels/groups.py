@@ -14,9 +14,9 @@ from scipy.spatial import KDTree
 from brcl._core.errors import BRCLError, list_indices
 from brcl.data import CSIData
 from brcl.data.channel.selection import Selection
+from brcl.labels.kinds import narrowed, split_columns
+from brcl.labels.table import Column, is_empty
 from brcl.models.features import Formula
-from brcl.predictors.labels.kinds import narrowed, split_columns
-from brcl.predictors.labels.table import Column, is_empty
 
 _MOST_COMPARED, _MOST_NUMBERS = 2000, 2**24
 _FEWEST_POINTS = 4

@@ -16,7 +16,7 @@ from brcl._core.errors import BRCLError, reading
 from brcl.data.readers.array_files import list_arrays
 from brcl.data.readers.stored import Contents
 from brcl.data.readers.torch_files import as_numpy
-from brcl.predictors.labels.table import Column, Table, is_empty
+from brcl.labels.table import Column, Table, is_empty
 
 _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|level_0")  # what pandas calls one that it read back
 

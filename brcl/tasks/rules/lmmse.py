@@ -1,0 +1,196 @@
+"""The LMMSE filter of a power spectrum over delay and angle: from pilots to the whole channel.
+
+The channel of each rx antenna and polarisation is taken as Gaussian, with the covariance
+``C = sum_dg p[d, g] a_dg a_dg^H``. Here ``a_dg`` is the response of a path with delay d and
+direction g, whose entries have magnitude 1. With S selecting the pilots, the estimate is
+``C S^H (S C S^H + noise I)^-1 y``.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from brcl._core.csi import Shape, unit_norm
+from brcl._core.errors import BRCLError
+from brcl._core.panel import Panel
+from brcl.beamforming import dft_codebook
+
+_DELAY_OVERSAMPLING = 4
+_LEAST_NOISE = 1e-4  # keeps float32 systems solvable, and stands for what lies off the grid
+_KEPT_POWER, _MOST_DELAYS, _MOST_UNKNOWNS = 0.999, 64, 2048
+_MOST_ENTRIES = 2**21  # of the matrices of one batch
+
+
+@dataclass(frozen=True)
+class Sounding:
+    """Which entries of a channel are measured, and how well.
+
+    Attributes:
+        shape, panel: of the whole channel.
+        subcarriers, antennas: the indices of the pilots.
+        snr: the mean power of a measured entry over that of its noise, not in dB.
+    """
+
+    shape: Shape
+    panel: Panel
+    subcarriers: list[int]
+    antennas: list[int]
+    snr: float
+
+    @property
+    def noise(self) -> float:
+        """The variance of the noise, for pilots that are scaled to a mean power of 1."""
+        return max(1 / (1 + self.snr), _LEAST_NOISE)
+
+    def elements(self, polarisation: int) -> list[int]:
+        """The measured elements of one polarisation."""
+        count = self.panel.num_beams
+        return [antenna % count for antenna in self.antennas if antenna // count == polarisation]
+
+
+def angle_grid(panel: Panel) -> tuple[int, int]:
+    """The directions of a spectrum, as rows and columns."""
+    if panel.rows == 1:
+        return 1, 4 * panel.columns
+    return 2 * panel.rows, 2 * panel.columns
+
+
+def _responses(count: int, grid: int) -> Tensor:
+    """``(count, grid)``: ``exp(-2j pi k g / grid)``."""
+    return math.sqrt(count) * dft_codebook(count, grid // count)
+
+
+def _profile(responses: Tensor, vectors: Tensor) -> Tensor:
+    """The power on each column of ``responses`` that makes the rows of ``vectors`` most likely.
+
+    A plain DFT would smear each path over its side lobes.
+    """
+    a, covariance = responses.cpu().cdouble(), (vectors.T @ vectors.conj()).cpu().cdouble()
+    covariance = covariance / covariance.diagonal().mean()
+    power = torch.full([a.shape[1]], 1 / a.shape[1], dtype=torch.float64)
+    for _ in range(50):
+        whitened = torch.linalg.solve((a * power) @ a.mH + 1e-3 * torch.eye(len(a)), a)
+        found = (whitened.conj() * (covariance @ whitened)).sum(0).real
+        power = power * (found / (a.conj() * whitened).sum(0).real).clamp_min(0).sqrt()
+    return (power / power.sum()).to(vectors.real)
+
+
+class SpectrumFilter(nn.Module):
+    """Maps pilots of unit power and a spectrum ``(N, delays, directions)`` to the whole CSI.
+
+    Args:
+        sounding: the pilots.
+        csi: some clean training samples. They choose the delays, and give the mean spectrum.
+
+    Attributes:
+        prior: ``(delays, directions)``, the mean spectrum. With the noise, it sums to 1.
+        batch_size: how many samples to filter at once.
+    """
+
+    prior: Tensor
+    tones: Tensor  # (subcarriers, delays)
+    steering: Tensor  # (elements, directions)
+    basis: Tensor  # (pilot subcarriers, rank)
+
+    def __init__(self, sounding: Sounding, csi: Tensor) -> None:
+        super().__init__()
+        self.sounding, panel, unit = sounding, sounding.panel, unit_norm(csi, 1)[0]
+        count, (rows, columns) = sounding.shape.num_subcarriers, angle_grid(panel)
+        tones = _responses(count, _DELAY_OVERSAMPLING * count if count > 1 else 1).to(csi.device)
+        steering = torch.kron(_responses(panel.rows, rows), _responses(panel.columns, columns))
+        steering = steering.conj().to(csi.device)
+        by_delay = _profile(tones, unit.movedim(1, 3).flatten(0, 2))
+        by_angle = _profile(steering, unit.reshape(-1, panel.num_beams))
+        power, order = by_delay.sort(descending=True)
+        delays = order[: min(int((power.cumsum(0) < _KEPT_POWER).sum()) + 1, _MOST_DELAYS)]
+        mean = by_delay[delays, None] * (
+            by_angle + 0.1 / len(by_angle)
+        )  # no direction is ruled out
+        self.register_buffer("prior", mean / mean.sum() * (1 - sounding.noise))
+        self.register_buffer("tones", tones[:, delays])
+        self.register_buffer("steering", steering.resolve_conj())
+        # Few delays span few dimensions of many pilots. The others hold only noise.
+        basis, values, _ = torch.linalg.svd(self.tones[sounding.subcarriers], full_matrices=False)
+        self.register_buffer("basis", basis[:, values > 1e-3 * values[0]])
+        unknowns = self.basis.shape[1] * min(panel.num_beams, len(sounding.antennas))
+        self.batch_size = max(1, _MOST_ENTRIES // max(unknowns**2, 8 * mean.numel()))
+        if unknowns > _MOST_UNKNOWNS:
+            raise BRCLError(
+                f"Estimating {sounding.shape} from these pilots solves for {unknowns:,} numbers "
+                f"a sample, and the limit is {_MOST_UNKNOWNS:,}. Use fewer pilots, as in "
+                "observe=pilots observe.antennas=16, or a part of the band, with data.select."
+            )
+
+    def systems(self, observed: Tensor, spectrum: Tensor) -> list["_System"]:
+        """The linear system of each polarisation. Two with the same pilots share their matrix."""
+        sounding = self.sounding
+        tones = self.basis.mH @ self.tones[sounding.subcarriers]
+        pilots = torch.einsum("fk,nfrt->nkrt", self.basis.conj(), observed)
+        systems: list[_System] = []
+        for i, y in enumerate(pilots.chunk(sounding.panel.polarisations, 3)):
+            elements = sounding.elements(i)
+            steering = self.steering[elements]
+            same = i and elements == sounding.elements(0)
+            root = systems[0].root if same else _root(tones, steering, spectrum, sounding.noise)
+            systems.append(_System(tones, steering, y[..., elements].mT.flatten(1, 2), root))
+        return systems
+
+    def forward(self, observed: Tensor, spectrum: Tensor) -> Tensor:
+        estimates = []
+        for system in self.systems(observed, spectrum):
+            x = system.solve(system.y)
+            if spectrum.requires_grad:  # the same value, with the gradient of a solution
+                made = system.pilots_of(spectrum[..., None] * system.matched(x))
+                x = x + system.solve(made.detach() - made)
+            paths = spectrum[..., None] * system.matched(x)  # (N, delays, directions, rx)
+            by_element = torch.einsum("eg,ndgr->ndre", self.steering, paths)
+            estimates.append(torch.einsum("fd,ndre->nfre", self.tones, by_element))
+        return torch.cat(estimates, 3)
+
+
+def _pairs(responses: Tensor) -> Tensor:
+    """``(entries * entries, columns)``: the outer product of each column with itself."""
+    return (responses[:, None] * responses.conj()).flatten(0, 1)
+
+
+def _root(tones: Tensor, steering: Tensor, spectrum: Tensor, noise: float) -> Tensor:
+    """The Cholesky factor of the pilots' covariance, ``(N, unknowns, unknowns)``."""
+    count, k, e = len(spectrum), len(tones), len(steering)
+    covariance = _pairs(tones) @ (spectrum.detach().to(tones.dtype) @ _pairs(steering).T)
+    covariance = covariance.view(count, k, k, e, e).transpose(2, 3).reshape(count, k * e, k * e)
+    covariance.diagonal(dim1=1, dim2=2).add_(noise)
+    return torch.linalg.cholesky_ex(covariance)[0]
+
+
+@dataclass(frozen=True)
+class _System:
+    """The pilots ``y`` ``(N, unknowns, rx)`` of one polarisation, and their responses to paths."""
+
+    tones: Tensor
+    steering: Tensor
+    y: Tensor
+    root: Tensor
+
+    def solve(self, right: Tensor) -> Tensor:
+        """The inverse of the pilots' covariance, times ``right``."""
+        return torch.cholesky_solve(right, self.root)
+
+    def matched(self, x: Tensor) -> Tensor:
+        """``a_dg^H x`` for each delay and direction, ``(N, delays, directions, rx)``."""
+        x = x.unflatten(1, (len(self.tones), len(self.steering)))
+        by_delay = torch.einsum("kd,nker->nder", self.tones.conj(), x)
+        return torch.einsum("eg,nder->ndgr", self.steering.conj(), by_delay)
+
+    def pilots_of(self, paths: Tensor) -> Tensor:
+        """The adjoint of :meth:`matched`."""
+        by_element = torch.einsum("eg,ndgr->nder", self.steering, paths)
+        return torch.einsum("kd,nder->nker", self.tones, by_element).flatten(1, 2)
+
+    def expected(self) -> Tensor:
+        """``a_dg^H (covariance)^-1 a_dg``: the power of ``matched(solve(y))`` on average."""
+        count, k, e = len(self.root), len(self.tones), len(self.steering)
+        inverse = torch.cholesky_inverse(self.root).reshape(count, k, e, k, e).transpose(2, 3)
+        by_delay = _pairs(self.tones).mH @ inverse.reshape(count, k * k, e * e)
+        return (by_delay @ _pairs(self.steering).conj()).real
