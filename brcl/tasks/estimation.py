@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from brcl._core.csi import unit_norm
 from brcl._core.errors import BRCLError
 from brcl._core.precision import full_precision
 from brcl._core.released import with_head_key
@@ -86,9 +87,9 @@ class Estimation(Task):
     rules: ClassVar[tuple[str, ...]] = (*ESTIMATORS, "estimate")
     reads_beam_powers: ClassVar[bool] = False
 
-    head: PartSpec = "linear"  # type: ignore[assignment]
+    head: PartSpec = "linear"
     learning_rate: Positive = 3e-3
-    max_steps: Count = 600
+    max_steps: Count = 400
 
     @property
     def angular(self) -> bool:
@@ -116,15 +117,14 @@ class Estimation(Task):
         return self.training_examples(data, generator, device)
 
     def batch_labels(self, batch: Examples, device: Device) -> Labels:
-        """What was ``observed`` and the clean ``csi``, both over the ``scale`` of the first."""
+        """What was ``observed`` and the clean ``csi``, times a ``factor`` that gives unit power."""
         received, rows = _received(batch), batch.labels["row"].numpy()
         observed = received.observed.fetch(rows, device)
-        peak = observed.abs().amax((1, 2, 3), keepdim=True).clamp_min(1e-30)
-        power = (observed / peak).abs().square().sum((1, 2, 3), keepdim=True)
-        measured = observed.count_nonzero((1, 2, 3)).view_as(power)  # unmeasured antennas hold 0
-        scale = peak * (power / measured).sqrt().nan_to_num(1)
+        measured = observed.count_nonzero((1, 2, 3))  # unmeasured antennas hold 0
+        log_power = unit_norm(observed, 1)[1] - measured.log()
+        factor = (-log_power / 2).exp().nan_to_num(1)[:, None, None, None]
         csi = received.clean.fetch(rows, device)
-        return {"observed": observed / scale, "csi": csi / scale, "scale": scale}
+        return {"observed": observed * factor, "csi": csi * factor, "factor": factor}
 
     def _some(self, examples: Examples, device: Device) -> Labels:
         """Enough of the examples for their statistics, in a random order."""
@@ -185,7 +185,7 @@ class Estimation(Task):
                 with full_precision(torch.device(device)):
                     return relative_error(estimator(labels["observed"]), labels["csi"]).cpu()
             estimate = batch.inputs.fetch(batch.labels["row"].numpy(), device)  # the observation's
-            return relative_error(estimate / labels["scale"], labels["csi"]).cpu()
+            return relative_error(estimate * labels["factor"], labels["csi"]).cpu()
 
         size = batch_size_for(training.inputs.shape)
         return lambda test: torch.cat([errors(batch) for batch in test.batches(size)])

@@ -101,7 +101,7 @@ class FileLabels(SampleTask):
         samples = Selection(data.name, data.parts, self.rows[side])
         return self._labelled(samples, self.values[side], training)
 
-    def measure(self, prediction: Tensor, label: Tensor) -> Tensor:
+    def measure(self, prediction: Tensor, label: Tensor) -> Tensor | float:
         if self.metric is None:
             return super().measure(prediction, label)
         turn = torch.view_as_complex(prediction) * torch.view_as_complex(label).conj()

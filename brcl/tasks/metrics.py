@@ -4,6 +4,7 @@ import math
 import re
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from scipy.stats import rankdata
 from torch import Tensor
@@ -15,11 +16,16 @@ def sounds_like_an_error(metric: str) -> bool:
     return bool(re.search(rf"error|loss|regret|outage|{short}", metric.lower()))
 
 
+def as_reals(values: Tensor) -> Tensor:
+    """Real or complex values ``(N, ...)`` as real numbers ``(N, k)``."""
+    return (torch.view_as_real(values) if values.is_complex() else values).reshape(len(values), -1)
+
+
 def relative_error(estimate: Tensor, truth: Tensor) -> Tensor:
     """``|estimate - truth|^2 / |truth|^2`` of each sample, ``(N,)``, for any further axes."""
-    peak = truth.reshape(len(truth), -1).abs().amax(1, keepdim=True).clamp_min(1e-30)
-    error, truth = (x.reshape(len(x), -1) / peak for x in (estimate - truth, truth))
-    return _power(error).sum(1) / _power(truth).sum(1).clamp_min(1e-30)
+    error, truth = as_reals(estimate - truth), as_reals(truth)
+    peak = truth.abs().amax(1, keepdim=True).clamp_min(1e-30)  # squares may underflow
+    return (error / peak).square().sum(1) / (truth / peak).square().sum(1).clamp_min(1e-30)
 
 
 def squared_cosine(estimate: Tensor, truth: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from brcl.data.channel.selection import Selection
 from brcl.tasks.base import Examples, Labels, Predict, Score, Task
 from brcl.tasks.heads.descent import train_head
 from brcl.tasks.heads.linear import fit_logistic, fit_ridge
-from brcl.tasks.metrics import in_db, relative_error, squared_cosine
+from brcl.tasks.metrics import as_reals, in_db, relative_error, squared_cosine
 
 _DESCENDED = ("nmse_db", "sgcs")  # a ridge regression would minimise something else
 _DIRECTIONS = {"accuracy": True, "mean_error": False, "nmse_db": False, "sgcs": True}
@@ -49,13 +49,8 @@ class _InUnitOfLabels(nn.Module):
         return self.network(u) * self.scale + self.mean
 
 
-def _as_reals(labels: Tensor) -> Tensor:
-    """Values of any shape as ``(N, k)`` real numbers."""
-    return (torch.view_as_real(labels) if labels.is_complex() else labels).reshape(len(labels), -1)
-
-
 def _like(label: Tensor, reals: Tensor) -> Tensor:
-    """The inverse of :func:`_as_reals`."""
+    """The inverse of ``as_reals``."""
     if label.is_complex():
         return torch.view_as_complex(reals.reshape(*label.shape, 2).contiguous())
     return reals.reshape(label.shape)
@@ -105,7 +100,7 @@ class SampleTask(Task):
                 "define measure(prediction, label)."
             )
         if label.is_floating_point() or label.is_complex():
-            return torch.linalg.vector_norm(_as_reals(prediction - label), dim=1)
+            return torch.linalg.vector_norm(as_reals(prediction - label), dim=1)
         return prediction == label
 
     def labels_of(self, data: CSIData, device: Device) -> Tensor:
@@ -146,7 +141,7 @@ class SampleTask(Task):
         if found.is_floating_point() or found.is_complex():
             found = found.to(torch.complex64 if found.is_complex() else torch.float32)
             found = found.resolve_conj().contiguous()
-            labels = {"label": found, "value": _as_reals(found)}  # they share their memory
+            labels = {"label": found, "value": as_reals(found)}  # they share their memory
         else:
             found = found.long()
             classes = (training.labels["label"] if training else found).unique()
@@ -208,7 +203,7 @@ class SampleTask(Task):
         elif self.metric == "sgcs":  # the strongest common direction, along the last axis
             label = training.labels["label"]
             unit = nn.functional.normalize(label / label.abs().max(), dim=-1, eps=1e-30)
-            answer = _as_reals(torch.linalg.svd(unit.movedim(0, -2), False).Vh[None, ..., 0, :])[0]
+            answer = as_reals(torch.linalg.svd(unit.movedim(0, -2), False).Vh[None, ..., 0, :])[0]
         elif self.metric == "nmse_db":  # a weak label counts as much as a strong one
             values = training.labels["value"].double()
             weights = 1 / values.square().sum(1).clamp_min(1e-300)

@@ -154,7 +154,10 @@ def test_rules_are_left_out_without_an_estimate_and_noise_is_the_same_for_all():
         ({"tasks": [SampleTask]}, "needs a name"),
         ({"tasks": [Side, Side()]}, "Two tasks"),
         ({"tasks": [Side], "controls": ["sweeep"]}, "sweep, "),
-        ({"tasks": [type("Flat", (Side,), {"label": lambda self, csi: csi})]}, "floats"),
+        (
+            {"tasks": [type("Flat", (Side,), {"label": lambda self, csi: csi.real.long()})]},
+            "floats",
+        ),
     ],
 )
 def test_a_wrong_task_or_control_is_named(keys, remedy):

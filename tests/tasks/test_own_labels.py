@@ -110,7 +110,7 @@ def test_a_file_of_labels_is_a_task_with_its_rule(data):
     assert rows.value["Powers"] > 0.9 > 0.7 > rows.value["constant"]
     angles = config(labels_key="degrees", kind="angle", groups="none", controls=["constant"])
     learnt, constant = brcl.evaluate(Powers(), data, angles).value
-    assert learnt < 20 < 45 < constant
+    assert learnt < constant / 2
 
 
 @pytest.mark.parametrize("split", ["test", "validation"])

@@ -21,6 +21,7 @@ logger = logging.getLogger(__name__)
 Estimator = Callable[[Tensor], Tensor]
 
 _TUNING_SAMPLES = 256
+_MOST_POWER = 1.5
 _LOADINGS = (0.5, 1, 2, 4)
 _MOST_STEPS, _PRIOR_SHARES = 12, (0.0, 0.05, 0.2)
 
@@ -81,9 +82,12 @@ def _spectra(spectrum_filter: SpectrumFilter, y: Tensor, prior_share: float) -> 
     while True:
         yield spectrum
         systems = spectrum_filter.systems(y, spectrum)
-        found = sum(each.matched(each.solve(each.y)).abs().square().mean(3) for each in systems)
+        found = torch.stack([each.found() for each in systems]).sum(0)
         expected = torch.stack([each.expected() for each in systems]).sum(0)
-        spectrum = torch.lerp(spectrum * found / expected.clamp_min(1e-12), prior, prior_share)
+        spectrum = spectrum * found / expected.clamp_min(1e-12)
+        # More power than the pilots have would mean paths that cancel there, and nowhere else.
+        spectrum = spectrum / (spectrum.sum((1, 2), keepdim=True) / _MOST_POWER).clamp_min(1)
+        spectrum = torch.lerp(spectrum, prior, prior_share)
 
 
 def sparse_bayes(sounding: Sounding, observed: Tensor, csi: Tensor) -> Estimator:
@@ -92,7 +96,8 @@ def sparse_bayes(sounding: Sounding, observed: Tensor, csi: Tensor) -> Estimator
     The steps start from the mean spectrum, and each mixes in a share of it. That share and the
     number of steps are those that do best on training samples.
     """
-    spectrum_filter, errors = SpectrumFilter(sounding, csi), {}
+    spectrum_filter = SpectrumFilter(sounding, csi)
+    errors: dict[tuple[float, int], float] = {}
     size, some = spectrum_filter.batch_size, slice(_TUNING_SAMPLES)
     for y, h in zip(observed[some].split(size), csi[some].split(size), strict=True):
         for share in _PRIOR_SHARES:

@@ -19,7 +19,8 @@ from brcl.beamforming import dft_codebook
 
 _DELAY_OVERSAMPLING = 4
 _LEAST_NOISE = 1e-4  # keeps float32 systems solvable, and stands for what lies off the grid
-_KEPT_POWER, _MOST_DELAYS, _MOST_UNKNOWNS = 0.999, 64, 2048
+_KEPT_POWER, _MOST_DELAYS, _MOST_UNKNOWNS = 0.999, 128, 2048
+_LATER, _LENT = 12, 0.05
 _MOST_ENTRIES = 2**21  # of the matrices of one batch
 
 
@@ -67,7 +68,7 @@ def _profile(responses: Tensor, vectors: Tensor) -> Tensor:
 
     A plain DFT would smear each path over its side lobes.
     """
-    a, covariance = responses.cpu().cdouble(), (vectors.T @ vectors.conj()).cpu().cdouble()
+    a, covariance = (x.to("cpu", torch.complex128) for x in (responses, vectors.T @ vectors.conj()))
     covariance = covariance / covariance.diagonal().mean()
     power = torch.full([a.shape[1]], 1 / a.shape[1], dtype=torch.float64)
     for _ in range(50):
@@ -102,6 +103,9 @@ class SpectrumFilter(nn.Module):
         steering = torch.kron(_responses(panel.rows, rows), _responses(panel.columns, columns))
         steering = steering.conj().to(csi.device)
         by_delay = _profile(tones, unit.movedim(1, 3).flatten(0, 2))
+        # Paths of another city may come later, so each delay lends some power to the next ones.
+        later = [by_delay.roll(step) for step in range(1, _LATER + 1)]
+        by_delay = (1 - _LENT) * by_delay + _LENT * torch.stack(later).mean(0)
         by_angle = _profile(steering, unit.reshape(-1, panel.num_beams))
         power, order = by_delay.sort(descending=True)
         delays = order[: min(int((power.cumsum(0) < _KEPT_POWER).sum()) + 1, _MOST_DELAYS)]
@@ -127,27 +131,32 @@ class SpectrumFilter(nn.Module):
         """The linear system of each polarisation. Two with the same pilots share their matrix."""
         sounding = self.sounding
         tones = self.basis.mH @ self.tones[sounding.subcarriers]
-        pilots = torch.einsum("fk,nfrt->nkrt", self.basis.conj(), observed)
+        pilots = torch.einsum("fk,nfrt->nrkt", self.basis.conj(), observed)
         systems: list[_System] = []
         for i, y in enumerate(pilots.chunk(sounding.panel.polarisations, 3)):
             elements = sounding.elements(i)
             steering = self.steering[elements]
             same = i and elements == sounding.elements(0)
             root = systems[0].root if same else _root(tones, steering, spectrum, sounding.noise)
-            systems.append(_System(tones, steering, y[..., elements].mT.flatten(1, 2), root))
+            systems.append(_System(tones, steering, elements, y[..., elements], root))
         return systems
 
     def forward(self, observed: Tensor, spectrum: Tensor) -> Tensor:
         estimates = []
         for system in self.systems(observed, spectrum):
-            x = system.solve(system.y)
-            if spectrum.requires_grad:  # the same value, with the gradient of a solution
-                made = system.pilots_of(spectrum[..., None] * system.matched(x))
-                x = x + system.solve(made.detach() - made)
-            paths = spectrum[..., None] * system.matched(x)  # (N, delays, directions, rx)
-            by_element = torch.einsum("eg,ndgr->ndre", self.steering, paths)
-            estimates.append(torch.einsum("fd,ndre->nfre", self.tones, by_element))
+            x, elements = system.solve(system.y), self.steering.T
+            by_element = _weighted(system.matched(x), spectrum) @ elements
+            if spectrum.requires_grad:  # x depends on the spectrum too; this adds only a gradient
+                made = torch.einsum("kd,nrde->nrke", system.tones, by_element[..., system.elements])
+                change = system.matched(system.solve(made.detach() - made))
+                by_element = by_element + _weighted(change, spectrum.detach()) @ elements
+            estimates.append(torch.einsum("fd,nrde->nfre", self.tones, by_element))
         return torch.cat(estimates, 3)
+
+
+def _weighted(cells: Tensor, spectrum: Tensor) -> Tensor:
+    """``(N, rx, delays, directions)`` times the real ``(N, delays, directions)``."""
+    return cells * spectrum.to(cells.dtype)[:, None]
 
 
 def _pairs(responses: Tensor) -> Tensor:
@@ -158,7 +167,9 @@ def _pairs(responses: Tensor) -> Tensor:
 def _root(tones: Tensor, steering: Tensor, spectrum: Tensor, noise: float) -> Tensor:
     """The Cholesky factor of the pilots' covariance, ``(N, unknowns, unknowns)``."""
     count, k, e = len(spectrum), len(tones), len(steering)
-    covariance = _pairs(tones) @ (spectrum.detach().to(tones.dtype) @ _pairs(steering).T)
+    by_delay = spectrum.detach() @ torch.view_as_real(_pairs(steering).T.contiguous()).flatten(1)
+    by_delay = torch.view_as_complex(by_delay.unflatten(2, (-1, 2)))
+    covariance = _pairs(tones) @ by_delay
     covariance = covariance.view(count, k, k, e, e).transpose(2, 3).reshape(count, k * e, k * e)
     covariance.diagonal(dim1=1, dim2=2).add_(noise)
     return torch.linalg.cholesky_ex(covariance)[0]
@@ -166,30 +177,30 @@ def _root(tones: Tensor, steering: Tensor, spectrum: Tensor, noise: float) -> Te
 
 @dataclass(frozen=True)
 class _System:
-    """The pilots ``y`` ``(N, unknowns, rx)`` of one polarisation, and their responses to paths."""
+    """The pilots ``y`` ``(N, rx, rank, elements)`` of one polarisation, and their covariance."""
 
     tones: Tensor
     steering: Tensor
+    elements: list[int]
     y: Tensor
     root: Tensor
 
     def solve(self, right: Tensor) -> Tensor:
-        """The inverse of the pilots' covariance, times ``right``."""
-        return torch.cholesky_solve(right, self.root)
+        """The inverse of the covariance, times something of the shape of ``y``."""
+        return torch.cholesky_solve(right.flatten(2).mT, self.root).mT.reshape(right.shape)
 
     def matched(self, x: Tensor) -> Tensor:
-        """``a_dg^H x`` for each delay and direction, ``(N, delays, directions, rx)``."""
-        x = x.unflatten(1, (len(self.tones), len(self.steering)))
-        by_delay = torch.einsum("kd,nker->nder", self.tones.conj(), x)
-        return torch.einsum("eg,nder->ndgr", self.steering.conj(), by_delay)
+        """``a_dg^H x`` for each delay and direction, ``(N, rx, delays, directions)``."""
+        by_delay = torch.einsum("kd,nrke->nrde", self.tones.conj(), x)
+        return by_delay.contiguous() @ self.steering.conj().resolve_conj()
 
-    def pilots_of(self, paths: Tensor) -> Tensor:
-        """The adjoint of :meth:`matched`."""
-        by_element = torch.einsum("eg,ndgr->nder", self.steering, paths)
-        return torch.einsum("kd,nder->nker", self.tones, by_element).flatten(1, 2)
+    def found(self) -> Tensor:
+        """The power of ``matched(solve(y))``, as a mean over the rx antennas."""
+        cells = self.matched(self.solve(self.y))
+        return (cells.real.square() + cells.imag.square()).mean(1)
 
     def expected(self) -> Tensor:
-        """``a_dg^H (covariance)^-1 a_dg``: the power of ``matched(solve(y))`` on average."""
+        """``a_dg^H (covariance)^-1 a_dg``: what :meth:`found` is on average."""
         count, k, e = len(self.root), len(self.tones), len(self.steering)
         inverse = torch.cholesky_inverse(self.root).reshape(count, k, e, k, e).transpose(2, 3)
         by_delay = _pairs(self.tones).mH @ inverse.reshape(count, k * k, e * e)
