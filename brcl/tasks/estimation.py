@@ -79,7 +79,7 @@ class Estimation(Task):
             LMMSE filter makes the estimate. ``angular`` does so alike at every angle, for an
             encoder that is ordered by angle. Your own, such as ``mine.Decoder``, is built with
             ``(dim, shape)``, and maps ``(u, observed)`` to CSI of that shape.
-        learning_rate: the peak learning rate of the head.
+        learning_rate: the peak learning rate of the head. None is 0.002, and 0.03 for ``angular``.
         max_steps: the most steps that the head is trained for.
     """
 
@@ -88,7 +88,7 @@ class Estimation(Task):
     reads_beam_powers: ClassVar[bool] = False
 
     head: PartSpec = "linear"
-    learning_rate: Positive = 3e-3
+    learning_rate: Positive | None = None
     max_steps: Count = 400
 
     @property
@@ -154,7 +154,8 @@ class Estimation(Task):
     def fit(
         self, head: nn.Module, u: Tensor, labelled: Examples, generator: torch.Generator
     ) -> None:
-        train_head(self, head, u, labelled, self.learning_rate, self.max_steps, generator)
+        rate = self.learning_rate or (0.03 if self.angular else 0.002)
+        train_head(self, head, u, labelled, rate, self.max_steps, generator)
 
     def _errors(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
         with full_precision(u.device):

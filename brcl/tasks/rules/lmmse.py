@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from brcl._core.csi import Shape, unit_norm
 from brcl._core.errors import BRCLError
 from brcl._core.panel import Panel
+from brcl._core.products import linear
 from brcl.beamforming import dft_codebook
 
 _DELAY_OVERSAMPLING = 4
@@ -145,13 +146,20 @@ class SpectrumFilter(nn.Module):
         estimates = []
         for system in self.systems(observed, spectrum):
             x, elements = system.solve(system.y), self.steering.T
-            by_element = _weighted(system.matched(x), spectrum) @ elements
+            by_element = _product(_weighted(system.matched(x), spectrum), elements)
             if spectrum.requires_grad:  # x depends on the spectrum too; this adds only a gradient
                 made = torch.einsum("kd,nrde->nrke", system.tones, by_element[..., system.elements])
                 change = system.matched(system.solve(made.detach() - made))
-                by_element = by_element + _weighted(change, spectrum.detach()) @ elements
+                by_element = by_element + _product(_weighted(change, spectrum.detach()), elements)
             estimates.append(torch.einsum("fd,nrde->nfre", self.tones, by_element))
         return torch.cat(estimates, 3)
+
+
+def _product(x: Tensor, matrix: Tensor) -> Tensor:
+    """``x @ matrix``, as a product of real numbers, which a CPU computes several times as fast."""
+    real = torch.view_as_real(torch.stack([matrix, 1j * matrix], 1)).flatten(2).flatten(0, 1)
+    parts = linear(torch.view_as_real(x.contiguous()).flatten(-2), real.T)
+    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
 
 
 def _weighted(cells: Tensor, spectrum: Tensor) -> Tensor:
@@ -192,7 +200,7 @@ class _System:
     def matched(self, x: Tensor) -> Tensor:
         """``a_dg^H x`` for each delay and direction, ``(N, rx, delays, directions)``."""
         by_delay = torch.einsum("kd,nrke->nrde", self.tones.conj(), x)
-        return by_delay.contiguous() @ self.steering.conj().resolve_conj()
+        return _product(by_delay, self.steering.conj())
 
     def found(self) -> Tensor:
         """The power of ``matched(solve(y))``, as a mean over the rx antennas."""
