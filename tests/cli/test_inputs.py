@@ -94,7 +94,7 @@ def test_a_project_that_moved_resumes_and_evaluates(command, tmp_path, monkeypat
     assert not command("linear_probe", "run=after/runs/a").error
     assert read_results("after/runs/a").equals(scores)
     own_file("after/data/h.npy", 3 * H)
-    assert open_run("after/runs/a").data.train[0].path == str(tmp_path / "before/data/h.npy")
+    assert open_run("after/runs/a").data.train[0].path == str(tmp_path / "after/data/h.npy")
 
 
 def test_a_tab_in_a_yaml_file_is_named_with_its_line(command):
