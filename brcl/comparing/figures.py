@@ -53,6 +53,10 @@ def figures_of(
         scores = least_noisy(main_rows(rows.joined("results", along=key), tasks))
         by_line = scores.sort_values("baseline", ascending=False, kind="stable")
         # A line through several rows looks like the baseline, or else like the first of them.
-        scores["look"] = by_line.groupby(["method", "variant"])["look"].transform("first")
-        scores = scores.assign(**{key: pd.to_numeric(scores[key], errors="coerce")})
+        scores = scores.assign(
+            look=by_line.groupby(["method", "variant"])["look"].transform("first")
+        )
+        scores[key] = pd.to_numeric(scores[key], errors="coerce")
+        if scores.loc[scores["control"], key].nunique() == 1:  # they stand beside every run alike
+            scores[key] = scores[key].mask(scores["control"])
         yield f"by_{slug_of(key)}", plots.plot_sweep(scores, key, style)

@@ -82,7 +82,7 @@ class _Column(NamedTuple):
     @property
     def width(self) -> int:
         longest = max(len(text) for text in (self.upper, self.lower))
-        return 2 + max(min(longest, _HEADER), *(len(cell.text) + 1 for cell in self.cells))
+        return 1 + max(min(longest, _HEADER), *(len(cell.text) + 1 for cell in self.cells))
 
 
 def _score_column(rows: pd.DataFrame, name: str, main: MainScore) -> _Column:
@@ -136,7 +136,8 @@ def _tabular(rows: pd.DataFrame, columns: Sequence[_Column]) -> list[str]:
         if i == 0 or kinds[i] != kinds[i - 1]:
             text.append(r"\midrule" if i == 0 or kinds[i][1] else r"\addlinespace")
         cells = [_latex_cell(column.cells[i]) for column in columns]
-        text.append(" & ".join([_stacked(label, _LABEL, "l"), *cells]) + r" \\")
+        if any(cells):
+            text.append(" & ".join([_stacked(label, _LABEL, "l"), *cells]) + r" \\")
     return [*text, r"\bottomrule", r"\end{tabular}"]
 
 
@@ -236,8 +237,8 @@ class Report:
                 text += [
                     rf"\begingroup\ifinner\let\ending\relax\else\def\ending{{\end{{{kind}}}}}",
                     rf"\begin{{{kind}}}[t]\caption{{{caption}}}\fi",
-                    r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
-                    *([rf"\textit{{{escape_latex(group)}}}\par"] if group else []),
+                    r"\centering\footnotesize\setlength{\tabcolsep}{4pt}\renewcommand{\arraystretch}{1.1}",
+                    *([rf"\textit{{{escape_latex(group)}}}\par\smallskip"] if group else []),
                     *_tabular(rows, part),
                     r"\par\ending\endgroup",
                 ]

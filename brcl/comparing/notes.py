@@ -18,6 +18,7 @@ def protocol_of(scores: pd.DataFrame, config: EvalConfig, columns: str | None) -
     """One sentence on what the scores of a table are."""
     shares = ", ".join(f"{100 * share:g}%" for share in sorted({*config.label_fractions}))
     names = scores["test_set"].replace(POOLED, "all test sets together").unique()
+    place = "each test set" if columns == "test_set" else " or ".join(names)
     levels = scores["snr_db"].unique()
     noise = f" at {levels[0]:g} dB" if len(levels) == 1 and pd.notna(levels[0]) else ""
     averaged = ["these fractions"] if len({*config.label_fractions}) > 1 else []
@@ -28,7 +29,7 @@ def protocol_of(scores: pd.DataFrame, config: EvalConfig, columns: str | None) -
     frozen = "Frozen and fine-tuned" if columns == "protocol" else "Frozen"
     return (
         f"{'Fine-tuned' if config.finetune else frozen} encoders, with {shares} of the labels, "
-        f"are scored on {' or '.join(names)}{noise}."
+        f"are scored on {place}{noise}."
         + (f" Scores are averaged over {' and over '.join(averaged)}." if averaged else "")
         + (" Heads and rules learn from clean CSI." if config.clean_heads else "")
     )

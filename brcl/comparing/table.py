@@ -106,7 +106,8 @@ def in_columns(
     parts, printed = [least_noisy(scores) if columns == "snr_db" else scores], {}
     for task, main in tasks.items() if columns else ():
         of_task = main_rows(results, {task: main}, pooled=columns != "test_set")
-        for value, rows in of_task.groupby(columns, sort=False, dropna=False):
+        is_number = columns not in ("test_set", "protocol")
+        for value, rows in of_task.groupby(columns, sort=is_number, dropna=False):
             case = _case(columns, task, value)
             name = f"{task}@{case.lower() if pd.isna(value) else value}"
             parts.append(rows.assign(task=name))

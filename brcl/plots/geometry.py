@@ -108,12 +108,12 @@ def plot_regret(regret: pd.DataFrame, style: Style = "column") -> Figure:
 
 
 def _correlations(ax: Axes, rows: pd.DataFrame) -> None:
-    def line(name: str) -> str:
+    def line(symbol: str, name: str) -> str:
         spread = f" ± {rows[name].std():.2f}" if len(rows) > 1 else ""
-        return f"{name.capitalize()} {rows[name].mean():.2f}{spread}"
+        return f"${symbol}$ {rows[name].mean():.2f}{spread}"
 
-    text = "\n".join(map(line, ("pearson", "spearman")))
-    ax.text(0.03, 0.97, text, transform=ax.transAxes, va="top")
+    text = "\n".join([line("r", "pearson"), line("r_s", "spearman")])
+    ax.text(0.03, 0.97, text, transform=ax.transAxes, va="top", in_layout=False)
 
 
 def _by_encoder(
@@ -122,7 +122,7 @@ def _by_encoder(
     """A figure with a titled panel for each method and variant, and the rows of each."""
     table = table if "variant" in table else table.assign(variant="")
     looks = looks_of(table)
-    figure, axes = panels(len(looks), style, 1.7, share_y)
+    figure, axes = panels(len(looks), style, 1.6 if len(looks) > 1 else 3, share_y)
     rows = {}
     for ax, ((method, variant, _), look) in zip(axes, looks.items(), strict=True):
         ax.set_title(look["label"])
@@ -150,11 +150,12 @@ def plot_alignment(pairs: pd.DataFrame, alignment: pd.DataFrame, style: Style = 
         ax.fill_between(curve["x"], curve[0.25], curve[0.75], color=_OURS, alpha=0.25, linewidth=0)
         _correlations(ax, alignment.merge(rows[["method", "variant"]].head(1)))
         ax.set(xlabel="Gram distance", ylabel="Embedding distance")
-        ax.set(xlim=(0, 1.03), ylim=(0, 1.4), yticks=[0, 0.5, 1])
+        ax.set(xlim=(0, 1.03), ylim=(0, 1.45), yticks=[0, 0.5, 1])
     figure.colorbar(cells, ax=axes, label="Pairs in a cell", **_BAR_BELOW)
     seeds = seed_note(alignment.merge(pairs.filter(["method", "variant"]).drop_duplicates()))
     caption = (
-        f"Distances over their largest, on validation links of one seed; correlations, {seeds}"
+        "Distances over their largest, on validation links of one seed. Pearson's r and "
+        f"Spearman's r_s: {seeds}"
     )
     return finish(figure, axes, style, caption)
 
@@ -169,7 +170,7 @@ def plot_map(points: pd.DataFrame, style: Style = "column") -> Figure:
     shades: dict[str, Any] = {"cmap": "viridis", "vmin": 0, "vmax": points["beam"].max()}
     for ax, rows in by_panel.items():
         dots = ax.scatter(rows["x"], rows["y"], 4, rows["beam"], linewidths=0, **shades)
-        ax.set(xticks=[], yticks=[], xlabel="Component 1", ylabel="Component 2")
+        ax.set(xticks=[], yticks=[])
     figure.colorbar(dots, ax=list(by_panel), label="Best beam", **_BAR_BELOW)
-    caption = "The first two principal components of the representations of validation links"
+    caption = "Representations of validation links in two dimensions"
     return finish(figure, list(by_panel), style, caption)

@@ -91,6 +91,7 @@ def _add_legend(figure: Figure, form: _Format) -> None:
     }
     font = {"family": form.font, "size": form.points, "math_fontfamily": form.math_font}
     options: dict[str, Any] = {"loc": "outside lower center", "prop": font, "frameon": False}
+    options["handlelength"] = 2.4  # long enough to show a broken line beside its marker
     options |= {"columnspacing": 1, "handletextpad": 0.4, "labelspacing": 0.25, "borderpad": 0}
     for columns in range(min(len(found), round(form.width + 0.1)), 0, -1):
         legend = figure.legend(found.values(), found, ncols=columns, **options)

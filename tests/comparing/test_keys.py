@@ -102,14 +102,16 @@ def test_the_operations_of_attention_are_counted():
     assert cost_of(layer, csi)["flops"] == 2 * products
 
 
-def test_the_map_keeps_the_distances_of_a_flat_representation():
+def test_the_map_keeps_neighbours_together():
     data = open_csi(saved().train[0].path, layout="sample,subcarrier,rx,tx")
     encoder = Beams(data.shape)
-    encoder.layer.weight.data[2:] = 0
+    encoder.layer = nn.Identity()
     points = map_of(encoder, data, data, "cpu")
-    u, drawn = encoder(data[:]).double(), torch.tensor(points[["x", "y"]].to_numpy())
-    torch.testing.assert_close(torch.pdist(drawn), torch.pdist(u), atol=1e-3, rtol=0)
-    assert points.beam.nunique() > 2
+    drawn, beams = torch.tensor(points[["x", "y"]].to_numpy()), points.beam.to_numpy()
+    nearest = torch.cdist(drawn, drawn).fill_diagonal_(torch.inf).argmin(1).numpy()
+    assert (beams[nearest] == beams).mean() > 0.9 and points.beam.value_counts().max() < len(
+        data
+    ) / 2
 
 
 def test_clean_heads_learn_without_the_noise_that_the_test_has():
