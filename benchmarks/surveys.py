@@ -3,9 +3,8 @@
 Usage: python benchmarks/surveys.py DATA_FOLDER OUT.json [PART ...]
 
 It measures the parts that OUT.json lacks, so it resumes, and prints the table. The parts are
-site, growth, large, assess, berlin_labels, site_labels and indianapolis_labels. If BRCL_BEFORE
-names a checkout of release 930fec5, the part site also fits with that code. Every fit has
-``features=formulas`` and one thread, and times are CPU seconds.
+site, growth, large, assess, berlin_labels, site_labels and indianapolis_labels.
+Every fit has ``features=formulas`` and one thread, and times are CPU seconds.
 """
 
 import contextlib
@@ -84,18 +83,14 @@ def large_samples(folder: Path) -> Figures:
     return {"seconds": seconds, "gb": peak_gb() - csi.nbytes / 1e9}
 
 
-def in_new_process(name: str, folder: Path, code: str | None = None) -> Figures:
-    """A new process has its own peak of memory, and may import another checkout."""
-    environment = os.environ | ({"PYTHONPATH": code} if code else {})
+def in_new_process(name: str, folder: Path) -> Figures:
+    """A new process has its own peak of memory."""
     program = [sys.executable, __file__, "--alone", name, str(folder)]
-    return json.loads(subprocess.check_output(program, env=environment).splitlines()[-1])
+    return json.loads(subprocess.check_output(program).splitlines()[-1])
 
 
 def site(folder: Path) -> Figures:
-    found = {"now": in_new_process("all_of_the_site", folder)}
-    if before := os.environ.get("BRCL_BEFORE"):
-        found["before"] = in_new_process("all_of_the_site", folder, before)
-    return found
+    return {"now": in_new_process("all_of_the_site", folder)}
 
 
 def growth(folder: Path) -> Figures:

@@ -22,6 +22,7 @@ STYLES = {
     "untrained": ("Untrained", "#999999", "x", "--"),
     "untrained_transformer": ("Untrained transformer", "#A08CB8", "2", "--"),
     "untrained_any_array": ("Untrained any-array", "#7F9FAF", "3", "--"),
+    "untrained_spectrum": ("Untrained spectrum", "#8FA58F", "|", "--"),
     "supervised": ("Supervised", "#444444", "+", "--"),
     "beam_powers": ("Beam powers", "#6B4F2A", "1", "--"),
     "beam_magnitudes": ("Beam magnitudes", "#4A6F8A", "D", "--"),

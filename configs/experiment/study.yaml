@@ -4,7 +4,7 @@ gain_warmup: 0.0  # the paper's loss from the first step
 seeds: [0, 1, 2]
 ablation_values: [0.1, 0.9]
 beam_snr_db: [-20, -10, 0]
-# From benchmarks/learning_rates.py, on validation links.
+# Chosen on validation links: see docs/evidence.md.
 learning_rates:
   {brcl: 0.0015, ae_brcl: 0.0015, ae: 0.0015, mae: 0.0015, contrawimae: 0.0015, simclr: 0.0015,
    gramcc: 0.0075, dbrcc: 0.0075}
