@@ -37,7 +37,7 @@ DEFAULTS = defaults_of(Options)
 def execute(config: dict[str, Any]) -> None:
     """Do whatever of an experiment is still missing."""
     experiment = dict(config["experiment"])
-    for group in ("augment", "model"):
+    for group in ("augment", "model", "train"):
         if isinstance(values := experiment.get(group), dict):
             usual = DEFAULTS["experiment"][group]
             experiment[group] = only_typed(values, usual, f"experiment.{group}")

@@ -1,6 +1,7 @@
 """The protocol: one seed's examples, on which any number of encoders and rules are measured."""
 
 import logging
+import weakref
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
@@ -32,47 +33,6 @@ Case = tuple[Task, float]  # a task, and the share of its labels that a head lea
 logger = logging.getLogger(__name__)
 
 
-class Labelling:
-    """Makes each task's examples once, on first use.
-
-    Args:
-        train: the samples from which heads learn.
-        test_sets: those on which they are scored.
-        seed: draws the examples, and which of them are labelled.
-        device: where labels are computed.
-    """
-
-    def __init__(
-        self, train: CSIData, test_sets: tuple[CSIData, ...], seed: int, device: torch.device
-    ) -> None:
-        self.train, self.test_sets, self.seed, self.device = train, test_sets, seed, device
-        self._examples: dict[str, tuple[Examples, dict[str, Examples]]] = {}
-
-    def examples(self, task: Task) -> tuple[Examples, dict[str, Examples]]:
-        """The training examples, and the examples of each test set by its name."""
-        if task.name not in self._examples:
-            logger.info("Labelling %s", task.name)
-            draw = partial(stream, self.seed, task.name)
-            train = task.training_examples(self.train, draw("train"), self.device)
-            total, tests = sum(map(len, self.test_sets)), {}
-            for data in self.test_sets:
-                share, generator = len(data) / total, draw("test", data.name)
-                tests[data.name] = task.test_examples(data, share, train, generator, self.device)
-            self._examples[task.name] = train, tests
-        return self._examples[task.name]
-
-    def labelled(self, task: Task, fraction: float) -> Examples:
-        """A share of the training examples, at least one. Smaller shares lie within larger."""
-        train = self.examples(task)[0]
-        order = torch.randperm(len(train), generator=stream(self.seed, task.name, "labels"))
-        return train.take(order[: max(1, round(fraction * len(train)))])
-
-    def draws_of(self, inputs: CSIData) -> tuple[str, str]:
-        """The key of the random stream for ``inputs``. Training and test sets never share one."""
-        trains = any(inputs is train.inputs for train, _ in self._examples.values())
-        return type(inputs).__name__, "" if trains else inputs.name
-
-
 class Receiver:
     """Adds noise at ``snr_db``, and then applies the ``observation``. Either may be None.
 
@@ -81,21 +41,16 @@ class Receiver:
     """
 
     def __init__(
-        self,
-        labelling: Labelling,
-        snr_db: float | None,
-        observation: Observation | None,
-        clean_heads: bool,
+        self, benchmark: "Benchmark", snr_db: float | None, observation: Observation | None
     ) -> None:
-        self.labelling, self.snr_db, self.observation = labelling, snr_db, observation
-        self.clean_heads = clean_heads
+        self.benchmark, self.snr_db, self.observation = benchmark, snr_db, observation
         self._received: dict[CSIData, CSIData] = {}
 
     def read(self, clean: CSIData) -> CSIData:
         """What an encoder reads of these samples."""
         if clean not in self._received:
-            data, seed, draws = clean, self.labelling.seed, self.labelling.draws_of(clean)
-            if self.snr_db is not None and (draws[1] or not self.clean_heads):
+            data, seed, draws = clean, self.benchmark.seed, self.benchmark.draws_of(clean)
+            if self.snr_db is not None and (draws[1] or not self.benchmark.config.clean_heads):
                 data = Noisy(data, self.snr_db, seed, "noise", *draws)
             if self.observation:
                 data = self.observation.of(data, seed, *draws)
@@ -144,10 +99,36 @@ class Benchmark:
         if not len(self.test_sets[0]):
             raise BRCLError("There are no validation samples. Raise data.validation_fraction.")
         self.tasks = chosen_tasks(config, splits, self.test_sets)
-        self._labelling = Labelling(splits.train, self.test_sets, seed, self.device)
-        self.examples, self.labelled = self._labelling.examples, self._labelling.labelled
+        self._examples: dict[str, tuple[Examples, dict[str, Examples]]] = {}
         self._receivers: dict[tuple[float | None, Observation | None], Receiver] = {}
         self._routes: dict[str, Route | None] = {}
+
+    def examples(self, task: Task) -> tuple[Examples, dict[str, Examples]]:
+        """The training examples, and the examples of each test set by its name.
+
+        They are made on first use, and their labels always come from the whole, clean CSI.
+        """
+        if task.name not in self._examples:
+            logger.info("Labelling %s", task.name)
+            draw = partial(stream, self.seed, task.name)
+            train = task.training_examples(self.splits.train, draw("train"), self.device)
+            total, tests = sum(map(len, self.test_sets)), {}
+            for data in self.test_sets:
+                share, generator = len(data) / total, draw("test", data.name)
+                tests[data.name] = task.test_examples(data, share, train, generator, self.device)
+            self._examples[task.name] = train, tests
+        return self._examples[task.name]
+
+    def labelled(self, task: Task, fraction: float) -> Examples:
+        """A share of the training examples, at least one. Smaller shares lie within larger."""
+        train = self.examples(task)[0]
+        order = torch.randperm(len(train), generator=stream(self.seed, task.name, "labels"))
+        return train.take(order[: max(1, round(fraction * len(train)))])
+
+    def draws_of(self, inputs: CSIData) -> tuple[str, str]:
+        """The key of the random stream for ``inputs``. Training and test sets never share one."""
+        trains = any(inputs is train.inputs for train, _ in self._examples.values())
+        return type(inputs).__name__, "" if trains else inputs.name
 
     @cached_property
     def stats(self) -> GainStats:
@@ -165,7 +146,8 @@ class Benchmark:
     def receiver(self, snr_db: float | None, observation: Observation | None) -> Receiver:
         """What gives every encoder and rule the same input at this SNR."""
         if (key := (snr_db, observation)) not in self._receivers:
-            self._receivers[key] = Receiver(self._labelling, *key, self.config.clean_heads)
+            # Without a cycle, the labels are freed as soon as the benchmark is.
+            self._receivers[key] = Receiver(weakref.proxy(self), *key)
         return self._receivers[key]
 
     def route(self, task: Task) -> Route | None:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import pandas as pd
@@ -26,12 +27,12 @@ from brcl.evaluation.contenders import Contender
 from brcl.evaluation.controls import Entry
 from brcl.evaluation.kept import KeptTables
 from brcl.evaluation.probes import angles_for
-from brcl.evaluation.results import FINE_TUNED, FROZEN, as_table, merge
+from brcl.evaluation.results import COLUMNS, FINE_TUNED, FROZEN, as_table, merge
 from brcl.models.embedding import frozen, represent
 from brcl.parts.hashing import object_hash
 from brcl.parts.importing import packages_in
 from brcl.parts.part import record_setting
-from brcl.parts.source import is_ours, library_hash
+from brcl.parts.source import as_loaded, is_ours, library_hash
 from brcl.tasks.base import Examples, Task
 
 logger = logging.getLogger(__name__)
@@ -140,7 +141,8 @@ class Scorer(Benchmark):
 
     def _task_hash(self, task: Task) -> str:
         if task.name not in self._task_hashes:
-            settings = object_hash(task)  # first, since a task may keep more once it has labelled
+            # The settings come first, since a task may keep more once it has labelled.
+            settings = object_hash([task.name, task, as_loaded(type(task))])
             self._task_hashes[task.name] = settings + task_probe(self, task)
         return self._task_hashes[task.name]
 
@@ -159,88 +161,56 @@ class Scorer(Benchmark):
             variant: the ``variant`` column.
             levels: the SNRs, by default those of the config. None among them is clean.
         """
-        kept, tables = kept or KeptTables(), []
-        entries = [entry for entry in contender.entries if entry.tasks]
-        for entry in entries:  # a task that cannot run is refused before any other is scored
+        kept, tables = kept if kept and kept.paths else KeptTables(), []
+        for entry in contender.entries:  # a task that cannot run is refused before any is scored
             for task in entry.tasks:
                 if not isinstance(entry.encoder, str):
                     angles_for(task, entry.encoder)
-        for entry in entries:
+        for entry in filter(lambda each: each.tasks, contender.entries):
             for snr_db in dict.fromkeys(levels or self.config.snr_db or [None]):
-                keys = self._keys(contender, entry, snr_db, lasting=bool(kept.paths))
-                self._measure_missing(contender, entry, snr_db, keys, kept)
-                tables += [self._rows(contender, entry, snr_db, c, kept[key]) for c, key in keys]
-                self._note_beams(contender, snr_db, keys, kept)
-        return merge(*tables).assign(variant=variant)
+                keys = self._measured(contender, entry, snr_db, kept)
+                protocol = FROZEN if entry.training == "frozen" else FINE_TUNED
+                for (task, fraction), key in keys:
+                    rows = kept[key].assign(method=contender.name, protocol=protocol, snr_db=snr_db)
+                    rows = rows.assign(task=task.name, seed=self.seed, label_fraction=fraction)
+                    for metric, higher in zip(
+                        rows["metric"], rows["higher_is_better"], strict=True
+                    ):
+                        self.directions[task.name, metric] = higher
+                    tables.append(as_table(rows.assign(variant=variant)[COLUMNS].to_numpy()))
+                    if fraction == max(self.config.label_fractions) and f"{key} route" in kept:
+                        self._note_beams(task, kept[f"{key} route"], contender.name, snr_db)
+        return merge(*tables)
 
-    def _keys(
-        self, contender: Contender, entry: Entry, snr_db: float | None, lasting: bool
+    def _measured(
+        self, contender: Contender, entry: Entry, snr_db: float | None, kept: KeptTables
     ) -> list[tuple[Case, str]]:
-        """The key of each case. Keys that are not ``lasting`` need only differ from each other."""
-        shared: list[Any] = [snr_db, entry.training != "frozen" and to_dict(self.config.joint)]
-        shared.append(snr_db is not None and self.config.clean_heads)
-        shared += (
-            [self._hash, contender_hash(self, contender, snr_db)] if lasting else [contender.name]
+        """Each case with its key in ``kept``. What is not there yet is measured."""
+        config, keys = self.config, []
+        protocol = snr_db, snr_db is not None and config.clean_heads
+        joint = None if entry.training == "frozen" else to_dict(config.joint)
+        # Without a file to keep them in, keys need only differ from each other.
+        identity = kept.paths and (self._hash, contender_hash(self, contender, snr_db))
+        for task, share in product(entry.tasks, dict.fromkeys(config.label_fractions)):
+            asked = self._task_hash(task) if kept.paths else task.name
+            keys.append(((task, share), fingerprint(identity, protocol, joint, asked, share)))
+        if missing := [(case, key) for case, key in keys if key not in kept]:
+            noise = "" if snr_db is None else f" at {snr_db:g} dB"
+            logger.info("Scoring %s %s%s", contender.name, entry.training, noise)
+            receiver = self.receiver(snr_db, contender.observation)
+            measured = self.measure(entry, [case for case, _ in missing], receiver)
+            for ((task, _), key), (scores, route) in zip(missing, measured, strict=True):
+                tables = {key: scores} | ({f"{key} route": route} if len(route) else {})
+                kept.add(tables, own_packages(contender, task))
+            kept.save()
+        return keys
+
+    def _note_beams(self, task: Task, beams: pd.DataFrame, name: str, snr_db: float | None) -> None:
+        route, level = self.route(task), math.nan if snr_db is None else float(snr_db)
+        assert route is not None
+        self._beams.setdefault(task.name, [route.channel]).append(
+            beams.assign(method=name, snr_db=level)
         )
-        return [
-            (
-                (task, share),
-                fingerprint(shared, lasting and self._task_hash(task), task.name, share),
-            )
-            for task in entry.tasks
-            for share in dict.fromkeys(self.config.label_fractions)
-        ]
-
-    def _measure_missing(
-        self,
-        contender: Contender,
-        entry: Entry,
-        snr_db: float | None,
-        keys: list[tuple[Case, str]],
-        kept: KeptTables,
-    ) -> None:
-        missing = [(case, key) for case, key in keys if key not in kept]
-        if not missing:
-            return
-        noise = "" if snr_db is None else f" at {snr_db:g} dB"
-        logger.info("Scoring %s %s%s", contender.name, entry.training, noise)
-        receiver = self.receiver(snr_db, contender.observation)
-        measured = self.measure(entry, [case for case, _ in missing], receiver)
-        for ((task, _), key), (scores, route) in zip(missing, measured, strict=True):
-            tables = {key: scores} | ({f"{key} route": route} if len(route) else {})
-            kept.add(tables, own_packages(contender, task))
-        kept.save()
-
-    def _rows(
-        self,
-        contender: Contender,
-        entry: Entry,
-        snr_db: float | None,
-        case: Case,
-        scores: pd.DataFrame,
-    ) -> pd.DataFrame:
-        (task, fraction), protocol = case, FROZEN if entry.training == "frozen" else FINE_TUNED
-        rows = []
-        for test_set, setting, metric, value, higher in scores.itertuples(index=False):
-            self.directions[task.name, metric] = higher
-            where = contender.name, "", protocol, test_set, task.name, self.seed, fraction
-            rows.append((*where, setting, metric, value, snr_db))
-        return as_table(rows)
-
-    def _note_beams(
-        self,
-        contender: Contender,
-        snr_db: float | None,
-        keys: list[tuple[Case, str]],
-        kept: KeptTables,
-    ) -> None:
-        level = math.nan if snr_db is None else float(snr_db)
-        for (task, fraction), key in keys:
-            if fraction == max(self.config.label_fractions) and f"{key} route" in kept:
-                route = self.route(task)
-                assert route is not None
-                beams = kept[f"{key} route"].assign(method=contender.name, snr_db=level)
-                self._beams.setdefault(task.name, [route.channel]).append(beams)
 
     def route_table(self) -> pd.DataFrame:
         """One test route, with the beams of all that were scored. Empty unless paths move."""

@@ -120,7 +120,7 @@ class Experiment:
     data: DataConfig = DataConfig()
     augment: Annotated[Augment, _Sparse] = from_typed(Augment, None)
     model: Annotated[ModelConfig, _Sparse] = from_typed(ModelConfig, None)
-    train: TrainConfig = TrainConfig()
+    train: Annotated[TrainConfig, _Sparse] = from_typed(TrainConfig, None)
     evaluation: EvalConfig = EvalConfig(
         controls=("untrained", "hold_last", "overlap", "supervised")
     )

@@ -47,7 +47,8 @@ class PlannedRun:
         def its_own(by_method: dict[str, Any], usual: Any) -> Any:
             return by_method.get(self.method, by_method.get(split_name(changes.method)[0], usual))
 
-        rate = its_own(experiment.learning_rates, experiment.train.learning_rate)
+        rate = its_own(experiment.learning_rates, None)
+        train = ({"learning_rate": rate} if rate else {}) | changes.train
         augment = with_typed(experiment.augment, changes.augment)
         settings = its_own(experiment.method_settings, {}) | changes.settings
         if experiment.gain_warmup is not None:
@@ -61,7 +62,7 @@ class PlannedRun:
             "model": with_typed(experiment.model, changes.model),
             "distance": changes.distance or experiment.distance,
             "observe": (contest and contest.observe) or experiment.observe,
-            "train": replace(experiment.train, **{"learning_rate": rate} | changes.train),
+            "train": with_typed(experiment.train, train),
             "seed": self.seed,
         }
 

@@ -24,12 +24,12 @@ from brcl.experiments.config import Experiment
 from brcl.parts.source import library_hash, module_hashes
 from brcl.runs.differences import changed_settings, flat_tree, without, without_code
 from brcl.runs.folder import FREE_KEYS, Run, package_versions
-from brcl.training.layers import layered, remembering, suited_settings, typed_keys
+from brcl.training.layers import layered, remembering, suited_settings, typed_keys, with_typed
 
 FORMAT_VERSION = 1
 MANIFEST, PARTS = "experiment.json", "parts"
 _ORIGIN = "origin.json"
-_LAYERED = ("augment", "model")
+_LAYERED = ("augment", "model", "train")
 
 # An experiment may grow by methods, seeds, controls and contests, and may move to other devices.
 _FREE = {
@@ -62,12 +62,11 @@ def read_manifest(out: Path) -> dict:
 
 
 def _group_as_begun(key: str, experiment: Experiment, manifest: dict[str, Any]) -> Any:
-    """``augment`` or ``model``, with the keys left open that were so when the experiment began."""
+    """``augment`` or ``model`` of an experiment that version 0.2 began, layered as it did.
+
+    It stored what parts had brought to a command, and not to a call from Python.
+    """
     group = getattr(experiment, key)
-    if "typed" in manifest:  # the stored settings, read back, would seem to have typed every key
-        is_whole = typed_keys(group) == set(to_dict(group))
-        return remembering(group, set(manifest["typed"][key])) if is_whole else group
-    # Version 0.2 stored what parts had brought to a command, and not to a call from Python.
     brought = layered(group, suited_settings(experiment.distance, experiment.observe)[key])
     stored = without_code(manifest["experiment"][key])
     if stored.items() <= without_code(to_dict(brought)).items():
@@ -83,10 +82,12 @@ def as_begun(out: Path, experiment: Experiment) -> Experiment:
         return experiment
     manifest, train = read_manifest(out), experiment.train
     if train.precision == "auto":
-        train = replace(train, precision=manifest["experiment"]["train"]["precision"])
-    if experiment.gain_warmup is None and "typed" not in manifest:
+        train = with_typed(train, {"precision": manifest["experiment"]["train"]["precision"]})
+    if "typed" in manifest:
+        return replace(experiment, train=train)
+    if experiment.gain_warmup is None:
         experiment = replace(experiment, gain_warmup=manifest["experiment"]["gain_warmup"])
-    groups = {key: _group_as_begun(key, experiment, manifest) for key in _LAYERED}
+    groups = {key: _group_as_begun(key, experiment, manifest) for key in ("augment", "model")}
     return replace(experiment, train=train, **groups)
 
 

@@ -1,7 +1,6 @@
 """``reproduce``: the runs, scores and analyses of an experiment that are still missing."""
 
 import warnings
-from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -26,6 +25,7 @@ from brcl.methods import Method
 from brcl.parts import PartSpec, Trust
 from brcl.parts.part import split_name
 from brcl.runs.folder import ENCODER, Run, open_run, run_name
+from brcl.training.layers import with_typed
 from brcl.training.pretraining import pretrain
 from brcl.training.recipe import Recipe
 
@@ -75,7 +75,7 @@ class _Seed:
         """The run. A finished one is only checked, which any device can do."""
         arguments, finished = planned.arguments(self.experiment), (folder / ENCODER).is_file()
         if finished:
-            arguments["train"] = replace(arguments["train"], accelerator="auto")
+            arguments["train"] = with_typed(arguments["train"], {"accelerator": "auto"})
         elif self.stage == "evaluate":
             return open_run(folder)  # which says what is missing
         how = {"variant": planned.variant, "trust": self.trust, "check": not finished}

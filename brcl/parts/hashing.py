@@ -48,7 +48,7 @@ class _Walk:
 
     def plain(self, value: Any) -> Any:
         if isinstance(value, Tensor):
-            flat = value.detach().cpu().resolve_conj().contiguous().flatten()
+            flat = value.detach().cpu().to_dense().resolve_conj().contiguous().flatten()
             return tuple(value.shape), _digest(flat.view(torch.uint8).numpy().tobytes())
         if isinstance(value, np.ndarray) and value.dtype != object:
             return value.shape, _digest(value.tobytes())

@@ -7,10 +7,10 @@ import ast
 import hashlib
 import inspect
 import linecache
-import re
 import site
 import sys
 import sysconfig
+from argparse import Namespace
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import cache, lru_cache
@@ -107,6 +107,32 @@ def definition_of(target: type | FunctionType) -> str:
     return repr([_compiled(function.__code__, function.__doc__) for function in functions])
 
 
+def _names_in(code: CodeType) -> set[str]:
+    inner = [_names_in(each) for each in code.co_consts if isinstance(each, CodeType)]
+    return set(code.co_names).union(*inner)
+
+
+def _constants(names: Mapping[str, Any]) -> dict[str, Any]:
+    kinds = int | float | str | tuple | Namespace
+    return {k: v for k, v in sorted(names.items()) if isinstance(v, kinds) and k[:2] != "__"}
+
+
+def _constants_read_by(function: FunctionType) -> dict[str, Any]:
+    names, outer = _names_in(function.__code__), function.__globals__
+    return _constants({name: outer[name] for name in names if name in outer})
+
+
+def as_loaded(kind: type) -> list[Any]:
+    """The user's classes behind ``kind`` as they are in memory, which their files may not be."""
+    found: list[Any] = []
+    for each in (each for each in kind.__mro__ if not is_ours(each.__module__)):
+        found.append(_constants(vars(each)))
+        for function in functions_of(each):
+            code = _compiled(function.__code__, function.__doc__)
+            found.append([code, function.__defaults__, _constants_read_by(function)])
+    return found
+
+
 @cache
 def library_hash() -> str:
     """A hash of this package's source, which tells more than its version does."""
@@ -130,14 +156,12 @@ def _file_hash(file: str) -> str | None:
 def _notebook_hashes() -> dict[str, str]:
     """A notebook has no file. Each of its definitions counts, and the constants that they name."""
     names = {} if _loaded_file("__main__") else dict(vars(sys.modules["__main__"]))
-    texts = {
-        name: definition_of(value)
-        for name, value in names.items()
-        if isinstance(value, type | FunctionType) and value.__module__ == "__main__"
-    }
-    for word in set(re.findall(r"\w+", " ".join(texts.values()))):
-        if isinstance(names.get(word), int | float | str | tuple) and word[0] != "_":
-            texts[word] = repr(names[word])
+    texts = {}
+    for name, value in names.items():
+        if isinstance(value, type | FunctionType) and value.__module__ == "__main__":
+            texts[name] = definition_of(value)
+            for function in functions_of(value):
+                texts |= {key: repr(each) for key, each in _constants_read_by(function).items()}
     return {_NOTEBOOK + name: fingerprint(text) for name, text in texts.items()}
 
 
@@ -158,6 +182,8 @@ def module_hashes(packages: Collection[str] = ()) -> dict[str, str]:
 
 def _file_of(module: str) -> str:
     """The file that importing ``module`` would read. Nothing is imported."""
+    if module == Path(_loaded_file("__main__")).stem:
+        module = "__main__"
     if file := _loaded_file(module):
         return file
     folders, spec = [str(Path.cwd()), *sys.path], None

@@ -189,7 +189,7 @@ def _changes(stored: dict[str, Any], manifest: dict[str, Any]) -> tuple[list[str
     before, now = stored.get("code"), manifest["code"]
     own = " and ".join(dict.fromkeys(name for name, *_ in hashes))
     if before is None:
-        own = own or " and ".join(sorted(packages_in(manifest["config"])))
+        own = " and ".join(sorted(packages_in(manifest["config"])))
         return sure, [f"brcl 0.2 trained it, so an edit of {own} would not show"] if own else []
     doubts = [f"{file} has changed" for file in changed_modules(before["modules"])]
     if before["library"] != now["library"]:

@@ -38,15 +38,14 @@ def _table_of(splits: Splits, *how: Any) -> pd.DataFrame:
 
 
 def _sides(groups: pd.Series, train: np.ndarray, test: np.ndarray) -> list[np.ndarray]:
-    """Which samples train and which test. A group goes where the split puts its first sample."""
+    """Which samples train and which test. A group tests whole if its first sample is held out."""
     first = groups.index.to_series().groupby(groups.to_numpy()).transform("min").to_numpy()
-    trains, tests = np.isin(first, train), np.isin(first, test)
-    if not (trains.any() and tests.any()):  # with few groups, the one that is most held out tests
+    tests = np.isin(first, test)
+    if tests.all() or not tests.any():  # with few groups, the one that is most held out tests
         shares = groups.index.isin(test)
         chosen = pd.Series(shares).groupby(groups.to_numpy()).mean().idxmax()
         tests = groups.to_numpy() == chosen
-        trains = ~tests
-    return [trains, tests]
+    return [~tests & groups.index.isin(train), tests]
 
 
 @dataclass(eq=False)

@@ -130,9 +130,7 @@ def replay(
     alone = replace(recipe.train, devices=1, num_nodes=1)
     recipe = replace(recipe, train=alone, data=replace(recipe.data, cache="none"))
     fits = [fitted or _fitted_anew(recipe, splits, device)]
-    if fitted is None and any(map(_learns, (recipe.distance, recipe.observe))):
-        fits.append(_fitted_anew(recipe, splits, device))  # since a fit may be random
-    fits = [fits[0], fits[-1]]
+    fits.append(fitted or _fitted_anew(recipe, splits, device))  # a part may start at random
     small = replace(recipe, train=replace(alone, batch_size=_BATCH))
     with suppress(Exception):
         return _replay(small, splits, fits, _SAMPLES, torch.device("cpu"))

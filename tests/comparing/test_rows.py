@@ -98,6 +98,14 @@ def test_every_setting_that_differs_has_a_column_and_a_typed_default_is_no_diffe
     assert table.seeds.tolist() == [2] and not said
 
 
+def test_runs_that_cannot_keep_scores_still_have_their_own_controls(monkeypatch):
+    runs = [train(f"runs/{dim}", saved(), model={"dim": dim, "backbone": Net}) for dim in (2, 16)]
+    config = BEAM | {"controls": ["untrained"]}
+    alone = [compare(run, config).beam_mean[1] for run in runs]
+    monkeypatch.setattr("brcl.evaluation.kept.SHIPPED", {run.folder: run.folder for run in runs})
+    assert compare(runs, config).query("control").beam_mean.tolist() == alone
+
+
 def test_corrected_positions_give_a_new_store_and_new_scores():
     train("run", city(PLACES))
     before = compare("run", POSITION).position_mean[1]

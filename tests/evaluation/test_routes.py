@@ -16,6 +16,7 @@ from brcl.experiments import Contest, Entrant, Experiment, reproduce
 from brcl.experiments.plan import planned_runs
 from brcl.runs.differences import flat_tree
 from brcl.tasks import EvalConfig
+from brcl.training import TrainConfig
 from brcl.training.recipe import Recipe
 from tests.modules import LAYOUT, SHORT, saved
 
@@ -41,7 +42,7 @@ def trained_with(folder):
 
 
 def test_every_route_gives_the_same_settings_and_rows(command, monkeypatch):
-    for module in ("plots", "plots.tasks", "comparing.comparison", "cli.pretrain"):
+    for module in ("cli.evaluate", "cli.pretrain", "comparing.comparison", "plots.tasks", "plots"):
         monkeypatch.setattr(f"brcl.{module}.save_figure", lambda figure, path: None)
     Path("conf/experiment").mkdir(parents=True)
     Path("conf/experiment/plain.yaml").write_text("name: plain")
@@ -91,6 +92,14 @@ def recipes(**keys):
 def test_a_part_fills_a_dictionary_and_leaves_an_object_as_it_is(kind):
     (filled,), (as_it_is,) = (recipes(distance="chart", augment=a, **kind) for a in ({}, Augment()))
     assert filled.augment == Recipe.of(distance="chart").augment != as_it_is.augment == Augment()
+
+
+@pytest.mark.parametrize("kind", [METHODS, CONTEST])
+def test_a_backbone_brings_its_recipe_to_an_experiment_too(kind):
+    keys = {"model": {"backbone": "spectrum"}, "train": {"steps": TrainConfig().steps}}
+    (recipe,) = recipes(**keys, **kind)
+    assert recipe.train == Recipe.of(**keys).train != TrainConfig()
+    assert recipe.train.steps == TrainConfig().steps
 
 
 def test_an_experiment_that_is_replaced_still_knows_what_was_typed():

@@ -16,6 +16,9 @@ import torch
 import brcl
 from brcl.data import DataConfig
 from brcl.experiments import Experiment, collect, reproduce
+from brcl.parts.source import changed_modules, module_hashes
+from brcl.tasks import EvalConfig
+from examples.precoder import Precoder
 from tests.modules import BEAM, LAYOUT, SHORT, forget_modules, heard, pretrain, saved, write
 
 pytestmark = pytest.mark.usefixtures("workplace")
@@ -202,7 +205,7 @@ def test_a_notebooks_helper_and_constant_count(monkeypatch):
 
     cell = (
         "from brcl.descriptors import shape_distance\nLATE = 100\n"
-        "def late(d): return 2 * d\n"
+        "def late(d): return 2 * d\nseed = 0\ndef train(seed): return seed\n"
         "class Distance:\n    def __call__(self, a, b):\n        'Words.'\n"
         "        return late(a) if len(a) > LATE else shape_distance(a, b)\n"
     )
@@ -212,6 +215,25 @@ def test_a_notebooks_helper_and_constant_count(monkeypatch):
     assert "__main__.LATE has changed" in notebook(cell.replace("100", "200"))[1]
     assert "__main__.late has changed" in notebook(cell.replace("2 * d", "3 * d"))[1]
     assert notebook(cell.replace(">", ">="))[0] is None
+
+
+def test_a_task_is_known_as_it_is_in_memory(measured):
+    def task(steps):
+        return type("Quick", (Precoder,), {"max_steps": steps})
+
+    run = pretrain("run", saved())
+    configs = (EvalConfig([task(steps)], [1], []) for steps in (1, 30, 1))
+    first, longer, again = (brcl.evaluate(run, config=each).value.item() for each in configs)
+    assert first == again != longer and len(measured) == 2
+
+
+def test_an_edit_of_a_script_that_runs_as_a_module_counts(monkeypatch):
+    write(lab__go="STEPS = 1")
+    monkeypatch.setitem(sys.modules, "__main__", script := ModuleType("__main__"))
+    script.__file__ = str(Path("lab/go.py").resolve())
+    hashes = module_hashes()
+    Path("lab/go.py").write_text("STEPS = 2")
+    assert changed_modules(hashes) == [script.__file__]
 
 
 def experiment(data, **changes):

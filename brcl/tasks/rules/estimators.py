@@ -14,7 +14,7 @@ from torch import Tensor
 
 from brcl._core.csi import unit_norm
 from brcl.tasks.metrics import relative_error
-from brcl.tasks.rules.lmmse import Sounding, SpectrumFilter
+from brcl.tasks.rules.lmmse import Sounding, SpectrumFilter, require_solvable
 
 logger = logging.getLogger(__name__)
 
@@ -51,6 +51,7 @@ def lmmse(sounding: Sounding, observed: Tensor, csi: Tensor) -> Estimator:
     noise is tuned too, since a sample's power is known only from its pilots.
     """
     count, _, num_rx, _ = csi.shape
+    require_solvable(len(sounding.subcarriers) * len(sounding.antennas), sounding)
     unit = unit_norm(csi, 1)[0] * csi[0].numel() ** 0.5
     by_rx = unit.transpose(1, 2).flatten(2)  # (N, rx, entries)
     rx_power, rx_modes = torch.linalg.eigh(

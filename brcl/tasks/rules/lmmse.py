@@ -20,7 +20,7 @@ from brcl.beamforming import dft_codebook
 
 _DELAY_OVERSAMPLING = 4
 _LEAST_NOISE = 1e-4  # keeps float32 systems solvable, and stands for what lies off the grid
-_KEPT_POWER, _MOST_DELAYS, _MOST_UNKNOWNS = 0.999, 128, 2048
+_KEPT_POWER, _MOST_DELAYS, _MOST_UNKNOWNS = 0.999, 128, 4096
 _LATER, _LENT = 12, 0.05
 _MOST_ENTRIES = 2**21  # of the matrices of one batch
 
@@ -50,6 +50,15 @@ class Sounding:
         """The measured elements of one polarisation."""
         count = self.panel.num_beams
         return [antenna % count for antenna in self.antennas if antenna // count == polarisation]
+
+
+def require_solvable(unknowns: int, sounding: Sounding) -> None:
+    """Refuse a linear system that is too large."""
+    if unknowns > _MOST_UNKNOWNS:
+        raise BRCLError(
+            f"{sounding.shape} has too many pilots for an LMMSE filter. Use fewer, as in "
+            "observe=pilots observe.antennas=16, or a part of the band, with data.select."
+        )
 
 
 def angle_grid(panel: Panel) -> tuple[int, int]:
@@ -121,12 +130,7 @@ class SpectrumFilter(nn.Module):
         self.register_buffer("basis", basis[:, values > 1e-3 * values[0]])
         unknowns = self.basis.shape[1] * min(panel.num_beams, len(sounding.antennas))
         self.batch_size = max(1, _MOST_ENTRIES // max(unknowns**2, 8 * mean.numel()))
-        if unknowns > _MOST_UNKNOWNS:
-            raise BRCLError(
-                f"Estimating {sounding.shape} from these pilots solves for {unknowns:,} numbers "
-                f"a sample, and the limit is {_MOST_UNKNOWNS:,}. Use fewer pilots, as in "
-                "observe=pilots observe.antennas=16, or a part of the band, with data.select."
-            )
+        require_solvable(unknowns, sounding)
 
     def systems(self, observed: Tensor, spectrum: Tensor) -> list["_System"]:
         """The linear system of each polarisation. Two with the same pilots share their matrix."""
