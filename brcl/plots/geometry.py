@@ -122,7 +122,8 @@ def _by_encoder(
     """A figure with a titled panel for each method and variant, and the rows of each."""
     table = table if "variant" in table else table.assign(variant="")
     looks = looks_of(table)
-    figure, axes = panels(len(looks), style, 1.6 if len(looks) > 1 else 3, share_y)
+    height = 1.6 if style == "column" and len(looks) > 1 else 2.6
+    figure, axes = panels(len(looks), style, height, share_y)
     rows = {}
     for ax, ((method, variant, _), look) in zip(axes, looks.items(), strict=True):
         ax.set_title(look["label"])

@@ -45,6 +45,8 @@ STYLES = {
     "hold_last": ("Hold the last beam", "#000000", "", ":"),
     "extrapolate": ("Extrapolation", "#000000", "d", "-."),
     "constant": ("Constant", "#000000", "", ":"),
+    "mean": ("Mean label", "#000000", "", ":"),
+    "majority": ("Commonest class", "#000000", "", ":"),
     "least_squares": ("Least squares", "#000000", "", ":"),
     "lmmse": ("LMMSE", "#000000", ".", "-."),
     "sparse_bayes": ("Sparse Bayes", "#000000", "d", ":"),

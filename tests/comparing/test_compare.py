@@ -11,6 +11,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+from matplotlib.figure import Figure
 from torch import nn
 
 import brcl
@@ -213,7 +214,9 @@ def test_equal_settings_and_seeds_are_never_averaged(sweep):
         ({"data": replace(DATA, max_test=30)}, "data.max_test"),
     ],
 )
-def test_runs_on_another_test_are_not_ranked_as_one(sweep, figures, settings, key):
+def test_runs_on_another_test_are_not_ranked_as_one(sweep, figures, monkeypatch, settings, key):
+    for name in ("tasks.plot_beam", "plot_alignment", "plot_map"):  # only their files count here
+        monkeypatch.setattr(f"brcl.plots.{name}", lambda *_: Figure())
     runs = [sweep / "alpha0.9-seed0", train(sweep / "other", **settings)]
     with pytest.warns(UserWarning, match=f"not scored on the same test.*{key}"):
         table = compare(runs, replace(BEAMS, controls=["untrained"]), out=sweep / "table")
