@@ -21,7 +21,7 @@ from brcl.training.monitor import validate, validation_samples
 _MOST_SAMPLES = 256
 _FEWEST_SAMPLES, _FEWEST_STEPS = 100, 50  # fewer prove nothing about the data, or the encoder
 # docs/evidence.md gives the runs that these limits tell apart.
-_STUCK_GAIN, _STUCK_SHAPE = 0.6, 0.33
+_STUCK_GAIN, _STUCK_SHAPE, _STUCK_HEADROOM = 0.6, 0.33, 0.6
 _COLLAPSED_COSINE = 0.95
 _SURE_GUESS, _LEAST_HEADROOM = 0.9, 0.2
 
@@ -78,10 +78,8 @@ def _correlation(first: Tensor, second: Tensor) -> float | None:
     return value.item() if value.isfinite() else None
 
 
-def _nothing_to_learn(ratios: Tensor, d_shape: Tensor) -> list[str]:
+def _nothing_to_learn(guessing: float, best: float) -> list[str]:
     """A warning if guessing is nearly perfect, or the best possible neighbours hardly beat it."""
-    guessing = ratios.mean(0).max().item()
-    best = neighbour_gain_ratio(d_shape, ratios).mean().item()
     if guessing > _SURE_GUESS:
         cause = "The samples may all be one link, or the axis that is called tx may be another"
     elif best - guessing < _LEAST_HEADROOM * (1 - guessing):
@@ -171,11 +169,17 @@ def judge(
         beam = (ratios if same_beams else held_out_ratios).mean(0).argmax()
         guessing = held_out_ratios[:, beam].mean().item()
 
+    # On the training samples: one fixed beam, and the neighbours by shape and by the encoder.
+    fixed = ratios.mean(0).max().item()
+    best, reached = (neighbour_gain_ratio(d, ratios).mean().item() for d in (d_shape, apart))
+    trained = validation_score(encoder, splits, device)
+    no_better = trained is not None and untrained is not None and trained <= untrained
     found = []
     if len(drawn) >= _FEWEST_SAMPLES and train.panel.num_beams > 1:
-        found = _nothing_to_learn(ratios, d_shape)
+        found = _nothing_to_learn(fixed, best)
     if not found and steps >= _FEWEST_STEPS:
-        keys = {*method.defaults()} if weighs_gain else {*method.defaults()} & {"gain_jitter"}
-        found = _collapsed(method, u) or _stuck(keys, follows_shape, follows_gain)
-    trained = validation_score(encoder, splits, device)
+        found = _collapsed(method, u)
+        if not found and (no_better or reached - fixed < _STUCK_HEADROOM * (best - fixed)):
+            keys = {*method.defaults()} if weighs_gain else {*method.defaults()} & {"gain_jitter"}
+            found = _stuck(keys, follows_shape, follows_gain)
     return Verdict(trained, untrained, guessing, follows_shape, follows_gain, found)
