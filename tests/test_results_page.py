@@ -8,8 +8,9 @@ from omegaconf import OmegaConf
 from brcl.data import DataConfig
 from brcl.experiments import Experiment, load_tables
 from brcl.methods import METHODS
+from brcl.models.spectrum import SpectrumNetwork
 from tests.samples import ROOT
-from tools.results_page import PAGES, refreshed, study, untied
+from tools.results_page import PAGES, refreshed, study, tr38901, untied
 
 PAGE = (ROOT / "docs/results.md").read_text(encoding="utf-8")
 
@@ -67,3 +68,20 @@ def test_the_results_on_distances_are_those_of_the_config(command):
     stored = json.loads((ROOT / "results/distances/experiment.json").read_text())["experiment"]
     assert Experiment(**OmegaConf.to_container(shown.experiment)) == Experiment(**stored)
     assert set(load_tables(ROOT / "results/distances").results.variant) == set(stored["contests"])
+
+
+def test_the_results_of_spectrum_are_those_of_its_config_and_its_recipe(command):
+    shown = OmegaConf.create(command("reproduce", "experiment=spectrum", "--cfg", "job").out)
+    experiment = Experiment(**OmegaConf.to_container(shown.experiment))
+    stored = json.loads((ROOT / "results/spectrum/experiment.json").read_text())["experiment"]
+    assert experiment == Experiment(**stored)
+    for contest in experiment.contests.values():
+        assert contest.entrants["spectrum"].train == SpectrumNetwork.train_keys
+    results = load_tables(ROOT / "results/spectrum").results
+    assert set(results.groupby(["variant", "method"]).seed.nunique()) == {3}
+
+
+@pytest.mark.parametrize("rival", ["simclr", "ae", "untrained"])
+def test_on_3gpp_channels_brcl_leads_in_every_seed_as_the_page_says(rival):
+    for score in (tr38901.beam, tr38901.users):
+        assert all((score("brcl", labels) > score(rival, labels)).all() for labels in (0.01, 1))

@@ -1,5 +1,5 @@
 # The paper's claim on TR 38.901 channels and a dual-polarised panel: the study's protocol, on the
-# sources of data=3gpp and with a fifth of its training. Nothing was tuned on these channels.
+# sources of data=3gpp and with a fifth of its training. It has the gain's warm-up.
 name: 3gpp
 methods: [brcl, simclr, ae]
 seeds: [0, 1, 2]

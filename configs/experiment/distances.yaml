@@ -12,7 +12,7 @@ contests:
       shape: {distance: shape}
       chart: {distance: chart}
       beam_response_as_chart:  # the paper's distance, with the settings that chart brings
-        settings: {tau_p: 0.1, beta_chart: 5.0}
+        settings: {tau_p: 0.1, beta_chart: 5.0, gain_warmup: 0.0}
         augment: {subcarrier_mask: 0.0, antenna_mask: 0.0, random_phase: true}
       simclr: &simclr {method: simclr, settings: {gain_jitter: 1.0}}
     evaluation:

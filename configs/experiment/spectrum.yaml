@@ -13,7 +13,7 @@ contests:
     evaluation:
       tasks: [beam, user_selection, line_of_sight]
       label_fractions: [0.01, 1.0]
-      controls: [untrained, beam_powers, profiles, sweep, overlap, fixed_beam, constant]
+      controls: [untrained, profiles, sweep, overlap, fixed_beam, constant]
       user_selection: &users {train_pools: 100, test_pools: 30, max_steps: 500}
   3gpp:  # the data and the protocol of experiment=3gpp
     data: {train: [3gpp/uma], test: [3gpp/umi], max_test: 4000}

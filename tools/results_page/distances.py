@@ -38,6 +38,18 @@ def observed(observe: str, method: str, share: float, metric: str = "gain_ratio"
     return _score(variant=observe, method=method, metric=metric, label_fraction=share)
 
 
+def pilots() -> pd.Series:
+    """BRCL's gain ratio from pilots with all labels, over the experiment's seeds and five more."""
+    more = by_seed("distances/more_seeds.csv", method="brcl", metric="gain_ratio", label_fraction=1)
+    return pd.concat([observed("pilots", "brcl", 1.0), more])
+
+
+def cold(contest: str, share: float, metric: str = "gain_ratio") -> pd.Series:
+    """BRCL under D_BR with ``gain_warmup=0``."""
+    where = {"variant": contest, "metric": metric, "label_fraction": share}
+    return by_seed("distances/without_warmup.csv", **where)
+
+
 def seeds(contest: str) -> int:
     return len(_score(variant=contest))
 
@@ -81,4 +93,7 @@ def observation_table(observe: str) -> list[list]:
     for method, label in methods.items():
         score = partial(observed, observe, method)
         rows.append([label, score(0.01), *(score(1.0, m) for m in _OBSERVED_METRICS)])
+    if observe == "pilots":
+        all_labels = [cold(observe, 1.0, metric) for metric in _OBSERVED_METRICS]
+        rows.insert(2, ["BRCL, `gain_warmup=0`", cold(observe, 0.01), *all_labels])
     return rows

@@ -25,14 +25,10 @@ def transfer(similarity: str) -> pd.Series:
     return by_seed("3gpp/transfer.csv", "gain_ratio", similarity=similarity)
 
 
-def follows(reference: str, seed: int) -> float:
-    """The Spearman correlation of BRCL's distances with another distance."""
-    return by_seed("3gpp/alignment.csv", "spearman", method="brcl", reference=reference)[seed]
-
-
-def validation(file: str, seed: int) -> float:
-    """BRCL's validation gain ratio after its last step."""
-    return by_seed(f"3gpp/{file}.csv", "validation_gain_ratio", method="brcl", step=400)[seed]
+def cold(task: str, labels: float) -> pd.Series:
+    """BRCL with ``gain_warmup=0``."""
+    metric = "gain_ratio" if task == "beam" else "spearman"
+    return by_seed("3gpp/without_warmup.csv", task=task, label_fraction=labels, metric=metric)
 
 
 def _cells(method: str) -> list[pd.Series | str]:
@@ -48,6 +44,6 @@ def table() -> list[list]:
     rows: list[list] = [["", "Beams, 1%", "Beams, 100%", "Users, 1%", "Users, 100%"]]
     rows += [[style_of(method)["label"], *_cells(method)] for method in _METHODS]
     rows += [[f"`{name}`", *_cells(name)] for name in ("untrained", "supervised", *_TASKS_OF)]
-    for seed in beam("brcl", 1).index:
-        rows.append([f"BRCL, seed {seed} alone", *(cell[seed] for cell in _cells("brcl"))])
+    without = [cold(task, labels) for task in ("beam", "user_selection") for labels in (0.01, 1)]
+    rows.insert(2, ["BRCL, `gain_warmup=0`", *without])
     return rows
