@@ -95,7 +95,7 @@ def _add_legend(figure: Figure, form: _Format) -> None:
     options |= {"columnspacing": 1, "handletextpad": 0.4, "labelspacing": 0.25, "borderpad": 0}
     for columns in range(min(len(found), round(form.width + 0.1)), 0, -1):
         legend = figure.legend(found.values(), found, ncols=columns, **options)
-        width, height = legend.get_window_extent().size / figure.dpi
+        width, height = (pixels / figure.dpi for pixels in legend.get_window_extent().size)
         if width < form.width - 0.1 or columns == 1:
             figure.set_figheight(figure.get_figheight() + height + 0.1)
             return

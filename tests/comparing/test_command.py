@@ -7,13 +7,23 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from brcl.experiments import load_tables
 from brcl.methods import METHODS
 from tests.samples import ROOT, SMALL_OVERRIDES
 from tests.test_docs import blocks
 
 
-def test_the_two_commands_of_the_readme_set_a_named_row_beside_the_study(command):
+SAVE = "brcl.comparing.comparison.save_figure"
+
+
+@pytest.fixture(autouse=True)
+def _quick(monkeypatch):
+    monkeypatch.setattr("brcl.cli.pretrain.save_figure", lambda figure, path: None)
+    monkeypatch.setattr("brcl.experiments.Experiment.analysis_samples", 16)
+
+
+def test_the_two_commands_of_the_readme_set_a_named_row_beside_the_study(command, monkeypatch):
+    figures = {}
+    monkeypatch.setattr(SAVE, lambda figure, path: figures.update({path.name: figure}))
     shutil.copytree(ROOT / "examples", "examples")
     (block,) = [block for block in blocks("README.md", "sh") if "compare" in block]
     training, comparison = (shlex.split(line)[2:] for line in block.splitlines())
@@ -27,21 +37,17 @@ def test_the_two_commands_of_the_readme_set_a_named_row_beside_the_study(command
     out = Path("runs/table")
     table = pd.read_csv(out / "table.csv").set_index("label")
     assert table.method.tolist() == [*METHODS, "Ours", "sweep"] and table.baseline["Paper"]
-    published = load_tables(ROOT / "results").main.query(
-        "task == 'beam' and label_fraction == 0.01"
-    )
+    published = pd.read_csv(ROOT / "results/results.csv")
+    published = published.query("task == 'beam' and label_fraction == 0.01 and snr_db.isna()")
     assert table.beam_mean["Plain AE"] == pytest.approx(
         published.query("method == 'ae'").value.mean()
     )
     assert f"Ours & {table['beam@0.01_mean']['Ours']:.3f}" in (out / "table.tex").read_text("utf-8")
-    for name in ("beam", "alignment", "map"):
-        assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
-        assert (out / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    assert {line.get_label() for line in figures["beam.pdf"].axes[0].lines} == {*table.index}
+    assert figures["alignment.pdf"].axes[8].get_title() == "Ours" and "map.pdf" in figures
 
 
 def test_a_sweep_gives_a_table_with_paired_differences(command, monkeypatch):
-    monkeypatch.setattr("brcl.comparing.comparison.figures_of", lambda *_: ())
-    monkeypatch.setattr("brcl.cli.pretrain.save_figure", lambda figure, path: None)
     shutil.copytree(ROOT / "examples", "examples")
     sweep = ["--multirun", "distance=beam_response,examples.mine.Chordal", "out=runs/sweep"]
     comparison = ["runs=runs/sweep", "tasks=beam", "controls=[untrained,sweep]"]
@@ -59,7 +65,11 @@ def test_a_sweep_gives_a_table_with_paired_differences(command, monkeypatch):
     assert table.beam_diff_low[1] <= table.beam_diff[1] <= table.beam_diff_high[1]
     for text in (done.out, *((out / f"table.{k}").read_text("utf-8") for k in ("md", "tex"))):
         assert f"{table.beam_mean[1]:.3f}" in text
+    for name in ("beam", "alignment", "map"):
+        assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+        assert (out / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
+    monkeypatch.setattr("brcl.comparing.comparison.figures_of", lambda *_: ())
     again = command("compare", "runs=runs/sweep/*seed0,runs/sweep/*seed1", *comparison[1:], *fewer)
     assert not again.error and "Labelling" not in again.out and "Scoring" not in again.out
     pd.testing.assert_frame_equal(pd.read_csv(out / "table.csv"), table)
