@@ -11,7 +11,6 @@ from brcl.methods import METHODS
 from tests.samples import ROOT, SMALL_OVERRIDES
 from tests.test_docs import blocks
 
-
 SAVE = "brcl.comparing.comparison.save_figure"
 
 
