@@ -46,6 +46,8 @@ def main() -> None:
         cpu_seconds(folder, "pretrain", "--multirun", *SWEEP, *data, "out=sweep")
         runs = sorted((folder / "sweep").iterdir())
         apart = sum(cpu_seconds(folder, "evaluate", f"run={run}", *keys) for run in runs)
+        for run in runs:
+            (run / "scores.json").unlink()  # or compare would find what evaluate has kept
         together, again = (
             cpu_seconds(folder, "compare", "runs=sweep", "out=table", *keys) for _ in range(2)
         )

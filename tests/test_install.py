@@ -15,7 +15,7 @@ def own_repository(folder):
     """The package in a new repository. pip's partial clone of a shallow checkout never ends."""
     if not shutil.which("git"):
         pytest.skip("git is not installed")
-    for name in ("brcl", "configs"):
+    for name in ("brcl", "configs", "results"):
         shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, folder)

@@ -92,7 +92,8 @@ def test_small_contests_give_the_pinned_rows(expected):
     assert_same_rows("anew/results.csv", "contests.csv")
 
 
-def test_smoke_gives_the_pinned_rows(expected, command):
+def test_smoke_gives_the_pinned_rows(expected, command, monkeypatch):
+    monkeypatch.setattr("brcl.experiments.report._draw", lambda *_: None)
     keys = "experiment=smoke", "experiment.gain_warmup=0", "out=anew"
     assert command("reproduce", *keys).error is None
     assert_same_rows("anew/results.csv", "smoke_results.csv")

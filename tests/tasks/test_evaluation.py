@@ -203,3 +203,12 @@ def test_scores_do_not_depend_on_the_callers_modes_of_torch():
     finally:
         torch.set_default_dtype(torch.float32)
     pd.testing.assert_frame_equal(found, expected)
+
+
+@pytest.mark.parametrize("fractions", [(0.1, 1), (1, 0.1)])
+def test_a_large_set_gets_the_same_scores_one_task_at_a_time(monkeypatch, fractions):
+    config = replace(SMALL_EVAL, controls=[], label_fractions=fractions)
+    usual = brcl.evaluate(BeamPowers(), SMALL_DATA, config)
+    for name in ("benchmark.LARGE", "probes.LARGE", "probes._AT_ONCE"):
+        monkeypatch.setattr(f"brcl.evaluation.{name}", 100)
+    assert brcl.evaluate(BeamPowers(), SMALL_DATA, config).equals(usual)
