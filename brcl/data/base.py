@@ -3,7 +3,7 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, SupportsIndex
 
@@ -25,6 +25,20 @@ _BATCH_ENTRIES = 2**20
 def batch_size_for(shape: Sequence[int]) -> int:
     """Samples in a streamed batch: 256 in the paper's system, fewer when they are larger."""
     return max(1, min(1024, _BATCH_ENTRIES // math.prod(shape)))
+
+
+def gathered(results: Iterable[Tensor], count: int) -> Tensor:
+    """``torch.cat(results)`` on the CPU, for ``count`` rows that are computed a batch at a time.
+
+    Small results that were held in a list would stop malloc from reusing the batches' memory.
+    """
+    whole, start = torch.empty(0), 0
+    for result in results:
+        if start == 0:
+            whole = torch.empty(count, *result.shape[1:], dtype=result.dtype)
+        whole[start : start + len(result)] = result
+        start += len(result)
+    return whole
 
 
 class CSIData(ABC):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from brcl._core.released import with_head_key
 from brcl._core.settings import Count, Positive, settings
 from brcl.beamforming import delay_bin_gains, dft_codebook, early_cell_gains, gain_ratios
-from brcl.data.base import CSIData, Device
+from brcl.data.base import CSIData, Device, gathered
 from brcl.data.channel.beams import all_gain_ratios
 from brcl.tasks.base import Examples, Labels, Predict, Score, Task
 from brcl.tasks.heads.angular import AngularFilter, require_line
@@ -122,8 +122,8 @@ class BeamSelection(Task):
     def follow(self, rule: str, examples: Examples, device: Device) -> Tensor:
         data, gains = examples.inputs, _RULES[rule]
         codebook = dft_codebook(data.panel).to(device)
-        each = [gains(csi, codebook).cpu() for csi in data.batches(device=device)]
-        return torch.cat(each)[examples.members]
+        each = (gains(csi, codebook).cpu() for csi in data.batches(device=device))
+        return gathered(each, len(data))[examples.members]
 
     def scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:
         chosen = labels["ratios"].gather(1, output.argmax(2))

@@ -13,7 +13,7 @@ from brcl._core.precision import full_precision
 from brcl._core.released import with_head_key
 from brcl._core.seeding import stream
 from brcl._core.settings import Count, Positive, settings
-from brcl.data.base import CSIData, Device, batch_size_for
+from brcl.data.base import CSIData, Device, batch_size_for, gathered
 from brcl.parts import PartSpec, Slot
 from brcl.tasks.base import Examples, Labels, Predict, Received, Score, Task
 from brcl.tasks.heads.angular import SpectrumByAngle
@@ -189,7 +189,7 @@ class Estimation(Task):
             return relative_error(estimate * labels["factor"], labels["csi"]).cpu()
 
         size = batch_size_for(training.inputs.shape)
-        return lambda test: torch.cat([errors(batch) for batch in test.batches(size)])
+        return lambda test: gathered(map(errors, test.batches(size)), len(test))
 
     def scores(self, output: Tensor, labels: Labels) -> Iterator[Score]:
         yield Score(None, "nmse_db", in_db(output.mean()), higher_is_better=False)

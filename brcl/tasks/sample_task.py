@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from brcl._core.errors import BRCLError
 from brcl._core.precision import full_precision
 from brcl._core.seeding import stream
-from brcl.data.base import CSIData, Device
+from brcl.data.base import CSIData, Device, gathered
 from brcl.data.channel.selection import Selection
 from brcl.tasks.base import Examples, Labels, Predict, Score, Task
 from brcl.tasks.heads.descent import train_head
@@ -107,7 +107,9 @@ class SampleTask(Task):
         """The labels of all of ``data``. Override this where the CSI alone does not give them."""
         with torch.no_grad(), full_precision(torch.device(device)):
             batches = data.batches(device=device)
-            return torch.cat([self._checked(self.label(csi), len(csi)) for csi in batches])
+            return gathered(
+                (self._checked(self.label(csi), len(csi)) for csi in batches), len(data)
+            )
 
     def network(self, dim: int, outputs: int) -> nn.Module:
         """The head, from ``(..., dim)``. One that is not linear is trained by gradient descent.
