@@ -89,6 +89,8 @@ def untrained(context: Context, backbone: str | None = None) -> list[Entry]:
     if backbone:
         model, name = replace(model, any_array=False, backbone=backbone), f"untrained_{backbone}"
     encoder = context.untrained(model, context.architecture)
+    if context.training == "frozen" and hasattr(encoder.backbone, "skip_idle_layers"):
+        encoder.backbone.skip_idle_layers()  # type: ignore[operator]
     return _entry(name, encoder, context, context.training)
 
 

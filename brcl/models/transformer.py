@@ -76,6 +76,15 @@ def take_patches(x: Tensor, index: Tensor) -> Tensor:
     return x.gather(1, index[:, :, None].expand(-1, -1, x.shape[2]))
 
 
+class _Shift(nn.Module):
+    def __init__(self, shift: Tensor) -> None:
+        super().__init__()
+        self.shift = nn.Parameter(shift)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.shift
+
+
 class PatchTransformer(nn.Module):
     """Eight layers over patches of the image. The representation is the mean of all tokens."""
 
@@ -94,6 +103,18 @@ class PatchTransformer(nn.Module):
         self.register_buffer("positions", _positions(self.grid, width), persistent=False)
         self.layers = _layers(8, width, 3 * width, heads=6, copiers=False)
         self.output = nn.Linear(width, dim)
+
+    @torch.no_grad()
+    def skip_idle_layers(self) -> None:
+        """Replace each layer whose two branches end in zero weights by the biases that it adds.
+
+        That is every layer before training. The output stays the same, but nothing can be learnt.
+        """
+        for i, layer in enumerate(self.layers):
+            if isinstance(layer, nn.TransformerEncoderLayer):
+                ends = layer.self_attn.out_proj, layer.linear2
+                if not any(end.weight.any() for end in ends):
+                    self.layers[i] = _Shift(ends[0].bias + ends[1].bias)
 
     def patchify(self, image: Tensor) -> Tensor:
         """``(N, 2 rx, subcarriers, tx)`` as ``(N, patches, patch_dim)``."""

@@ -82,6 +82,15 @@ def test_gradients_reach_the_csi_through_the_transform():
     assert torch.autograd.gradcheck(transform, csi)
 
 
+def test_an_untrained_transformer_gives_the_same_without_its_idle_layers():
+    csi, encoder = random_csi(3, 4, 2, 8), Encoder((4, 2, 8), architecture="transformer").eval()
+    nn.init.normal_(encoder.backbone.layers[2].linear2.weight, std=0.1)
+    expected = encoder(csi)
+    encoder.backbone.skip_idle_layers()
+    assert sum(isinstance(m, nn.TransformerEncoderLayer) for m in encoder.modules()) == 1
+    assert_close(encoder(csi), expected)
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_a_layer_of_the_transformer_is_that_of_torch(dtype):
     with seeded("layer"):
