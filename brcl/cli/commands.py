@@ -21,7 +21,8 @@ class Command(NamedTuple):
     without: tuple[str, ...] = ()
 
 
-_OTHER_TASKS = ("estimation", "labels", "labels_key", "groups", "groups_key", "kind")
+LABEL_KEYS = ("labels", "labels_key", "groups", "groups_key", "kind")
+_OTHER_TASKS = ("estimation", *LABEL_KEYS)
 _FIT = (
     "brcl fit source=bundled/site labels=examples/site_positions.csv features=formulas "
     "out=runs/site"

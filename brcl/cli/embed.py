@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 
@@ -16,6 +15,7 @@ from brcl.beamforming import dft_codebook, gain_ratios
 from brcl.cli.options import DEMO, Modules, defaults_of, parse
 from brcl.cli.source import SourceOptions, refuse_overwriting, remembering
 from brcl.data import CSIData, open_csi
+from brcl.data.base import gathered
 from brcl.runs.folder import open_run
 from brcl.runs.representations import origins_of, write_representations, write_rows
 from brcl.tasks.line_of_sight import LineOfSight
@@ -54,14 +54,11 @@ def _labels(data: CSIData, device: torch.device) -> dict[str, Any]:
     columns["line_of_sight"] = pd.array(labels[:, 3], "Int8")
     if data.shape.num_tx > 1:
         codebook = dft_codebook(data.panel).to(device)
-        beams = [
-            gain_ratios(csi, codebook)
-            .argmax(1)
-            .where(torch.logical_and(*usable(csi)), torch.nan)
-            .cpu()
+        beams = (
+            gain_ratios(csi, codebook).argmax(1).where(torch.logical_and(*usable(csi)), torch.nan)
             for csi in data.batches(device=device)
-        ]
-        columns["best_beam"] = pd.array(np.concatenate(beams), "Int32")
+        )
+        columns["best_beam"] = pd.array(gathered(beams, len(data)).numpy(), "Int32")
     return {name: values for name, values in columns.items() if pd.notna(values).any()}
 
 

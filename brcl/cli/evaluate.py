@@ -4,6 +4,7 @@ from typing import Any
 
 from brcl._core.settings import Natural, Text, flatten, settings, to_dict
 from brcl._core.tables import read_table
+from brcl.cli.commands import LABEL_KEYS
 from brcl.cli.options import (
     DEMO,
     Modules,
@@ -49,7 +50,6 @@ class Options(EvalConfig):
 
 
 DEFAULTS = defaults_of(Options)
-_OF_LABELS = ("labels", "labels_key", "groups", "groups_key", "kind")
 
 
 def _differences(usual: object, given: object, prefix: str = "") -> dict[str, Any]:
@@ -82,7 +82,7 @@ def _variant(run: Run, data: DataConfig, protocol: EvalConfig) -> str:
     changed = _differences(run.data, pin_sources(data), "data.")
     changed |= {"clean_heads": "true"} if protocol.clean_heads else {}
     of_protocol = _differences(EvalConfig(), protocol)
-    changed |= {k: v for k, v in of_protocol.items() if "." in k or k in _OF_LABELS}
+    changed |= {k: v for k, v in of_protocol.items() if "." in k or k in LABEL_KEYS}
     for part in (*(protocol.tasks or ()), *protocol.controls):
         if isinstance(part, dict):
             name, mapping = split_name(part)

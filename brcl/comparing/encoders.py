@@ -74,6 +74,9 @@ def open_encoders(
     notes: list[str],
 ) -> Iterator[Candidate]:
     """Each encoder at each place. ``notes`` gets what they were trained on."""
+    tested = {
+        store.data.name: store for s, *_ in places for store in s.test_stores or s.train_stores
+    }
     for spec in specs:
         named = _open(spec, places[0], trust)
         if named.name in taken:
@@ -82,9 +85,6 @@ def open_encoders(
                 "encoders=[{name:LWM,_target_:mine.LWM}]."
             )
         taken = {*taken, named.name}
-        tested = {
-            store.data.name: store for s, *_ in places for store in s.test_stores or s.train_stores
-        }
         for name, store in tested.items():
             if named.seen.intersection(store.data_hashes()) or name in re.findall(
                 r"\w+", str(named.trained_on)

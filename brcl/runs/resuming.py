@@ -149,12 +149,13 @@ def check_folder(folder: Path, manifest: dict[str, Any], groups: dict[str, Any])
         if (folder / ENCODER).exists():
             raise BRCLError(f"{folder} holds an encoder but no {MANIFEST}. Choose another out.")
         return
-    stored = open_run(folder).manifest
+    run = open_run(folder)
+    stored = run.manifest
     old, new = stored["config"], manifest["config"]
     records_code = "distance" in old
     if not records_code:
         old = released.upgraded_run(old, new)
-    if open_run(folder).predates_warmup and "gain_warmup" in new["method"]:
+    if run.predates_warmup and "gain_warmup" in new["method"]:
         old = old | {"method": {"gain_warmup": 0.0} | old["method"]}
     finished = (folder / ENCODER).is_file()
     # A run that overflowed may go on in another precision. An older run has not recorded that.
