@@ -10,12 +10,11 @@ Embeddings are normalised here, and every loss is computed in float32 or better,
 """
 
 import math
-import warnings
 
 import torch
 from torch import Tensor, nn
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.precision import full_precision
 from brcl.descriptors import LAMBDA_G, GainStats, beam_response_distance
 
@@ -97,10 +96,9 @@ def _instance(logits: Tensor) -> Tensor:
 def _relational(logits: Tensor, q: Tensor) -> Tensor:
     _check_pairs("targets", q, *logits.shape)
     if logits.shape[1] == 2:
-        warnings.warn(
+        warn(
             "In a batch of 2, each sample has one neighbour to choose from, so the relational "
-            "loss is 0 and teaches nothing. Use a larger batch; the paper's k is 16.",
-            stacklevel=3,
+            "loss is 0 and teaches nothing. Use a larger batch; the paper's k is 16."
         )
     itself = _diagonal(logits)
     log_p = [each.log_softmax(1) for each in _directions(logits.masked_fill(itself, -math.inf))]

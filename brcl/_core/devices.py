@@ -5,13 +5,12 @@ import os
 import re
 import shutil
 import subprocess
-import warnings
 from contextlib import suppress
 
 import torch
 from torch import Tensor
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 
 logger = logging.getLogger(__name__)
 
@@ -59,10 +58,7 @@ def pick_device(name: str | torch.device = "auto") -> torch.device:
         if not (torch.cuda.is_available() or _gpu_is_present()):
             return torch.device("cpu")
         if fault := _cuda_fault(None):
-            warnings.warn(
-                f"A GPU is present but unusable ({fault}), so the CPU is used. {_remedy(fault)}",
-                stacklevel=2,
-            )
+            warn(f"A GPU is present but unusable ({fault}), so the CPU is used. {_remedy(fault)}")
         return torch.device("cpu" if fault else "cuda")
     if not re.fullmatch(r"cpu|cuda(:\d+)?", str(name)):
         raise BRCLError(f"brcl cannot run on the device {name}. Use auto, cpu, cuda or cuda:N.")

@@ -1,14 +1,26 @@
-"""The one exception for input that the user can mend."""
+"""The one exception for input that the user can mend, and the one way to warn of it."""
 
 import errno
+import inspect
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+_LIBRARIES = ("brcl", "contextlib", "torch")  # the last two wrap its functions and modules
+
 
 class BRCLError(ValueError):
     """Bad data or a bad setting. The message names the cause and the remedy."""
+
+
+def warn(message: str) -> None:
+    """A ``UserWarning``, which names the line where the user's code called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def list_indices(indices: Sequence[int], most: int = 10) -> str:

@@ -3,14 +3,13 @@
 There a lock is a file that exists. A killed job leaves it behind, so messages say which it is.
 """
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 
 _PATIENCE_S = 10.0
 
@@ -39,9 +38,7 @@ def lock_for(target: Path) -> Iterator[None]:
     try:
         lock = _acquire(path, _PATIENCE_S)
     except Timeout as error:
-        warnings.warn(
-            f"Waiting for another process that writes {target}. {_if_dead(error)}", stacklevel=3
-        )
+        warn(f"Waiting for another process that writes {target}. {_if_dead(error)}")
         lock = _acquire(path, -1)
     try:
         yield

@@ -2,12 +2,13 @@
 
 import threading
 import time
-import warnings
 from contextlib import suppress
 from functools import cache
 
 import psutil
 import torch
+
+from brcl._core.errors import warn
 
 _INTERVAL_S = 3.0
 
@@ -31,11 +32,10 @@ def _watch(threads: int) -> None:
         now, cores = _others_busy_s()
         taken, before = (now - before) / _INTERVAL_S, now
         if taken > 0.5 + max(0, cores - threads) and not torch.cuda.is_initialized():
-            warnings.warn(
+            warn(
                 f"Other programs keep {taken:.1f} of the {cores} cores busy, so the {threads} "
                 "threads of this one wait for each other. Start runs that share a machine with "
-                f"OMP_NUM_THREADS={max(1, round(cores - taken))}, which is faster.",
-                stacklevel=1,
+                f"OMP_NUM_THREADS={max(1, round(cores - taken))}, which is faster."
             )
             return
 

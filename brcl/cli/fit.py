@@ -1,11 +1,10 @@
 """``brcl fit``."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.settings import Count, Natural, Positive, Text, settings
 from brcl.cli.options import Modules, defaults_of, folder_from, parse
 from brcl.cli.source import SourceOptions
@@ -99,10 +98,7 @@ def execute(config: dict[str, Any]) -> None:
     data = open_csi(source, system=system)
     out = folder_from(options.out or f"runs/{data.name}-fit")
     if not options.out and holds_predictor(out):
-        warnings.warn(
-            f"{out} holds a predictor, which this fit will replace. To keep both, set out.",
-            stacklevel=1,
-        )
+        warn(f"{out} holds a predictor, which this fit will replace. To keep both, set out.")
     budget = {key: value for key, value in vars(options.train).items() if value is not None}
     fit(
         data,

@@ -1,7 +1,6 @@
 """``compare``: find the runs, score what is missing, and write the table and the figures."""
 
 import glob
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,7 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from brcl._core.devices import announce_device, describe_device, pick_device
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.files import atomic, read_versioned_json, write_json
 from brcl._core.locks import lock_for
 from brcl._core.precision import default_torch_mode
@@ -314,7 +313,7 @@ def compare(
     table = tabulate(scores, rows.keys, tasks | printed)
     cautions = [*cautions_of(rows, baseline), *copies]
     for caution in [*cautions, *(f"{run} is left out. {why}" for run, why in faults.items())]:
-        warnings.warn(caution, stacklevel=3)
+        warn(caution)
     if faults:
         cautions.append(f"Left out, since they cannot be scored: {', '.join(faults)}.")
     notes = [protocol_of(scores, config, columns), *(budgets_of(rows) if study else ()), *notes]

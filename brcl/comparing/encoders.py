@@ -1,14 +1,13 @@
 """The key ``encoders``: networks that are no runs, each scored as a full row."""
 
 import re
-import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from torch import nn
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.seeding import seeded
 from brcl.comparing.candidates import Candidate, conditions_of
 from brcl.comparing.rows import TableEntry
@@ -90,7 +89,7 @@ def open_encoders(
                 r"\w+", str(named.trained_on)
             ):
                 notes.append(f"{named.name} was trained on {name}, so it may have seen the test.")
-                warnings.warn(f"{notes[-1]} Name another data.test.", stacklevel=2)
+                warn(f"{notes[-1]} Name another data.test.")
         if named.trained_on:
             notes.append(f"{named.name} was trained on {named.trained_on}.")
         elif not named.seen:

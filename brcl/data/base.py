@@ -1,7 +1,6 @@
 """The interface that every source of CSI offers."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from brcl._core.csi import Shape
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.panel import Panel
 from brcl.data.system import System
 
@@ -158,4 +157,4 @@ def check_panel(panel: Panel, data: CSIData, what: str) -> None:
     declared = not data.panel.is_line or data.whole.system is not None
     if declared and data.panel.polarisations != panel.polarisations:
         raise BRCLError(f"{problem}, and it cannot read the one as the other. {remedy}")
-    warnings.warn(f"{problem}, so their beams differ. {remedy}", stacklevel=3)
+    warn(f"{problem}, so their beams differ. {remedy}")

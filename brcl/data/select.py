@@ -12,7 +12,6 @@ kept, in the source's order. So applying a ``select`` twice changes nothing.
 """
 
 import re
-import warnings
 from collections.abc import Sequence
 from itertools import groupby
 
@@ -21,7 +20,7 @@ import torch
 from torch import Tensor
 
 from brcl._core.csi import Shape
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.panel import Panel
 from brcl.data.base import CSIData, Device
 
@@ -115,7 +114,7 @@ def _panel_left(data: CSIData, tx: list[int]) -> Panel:
     remedy = "Leave out whole rows or columns, as in select=tx_column!=0."
     if polarisations == 2:
         raise BRCLError(f"{problem}, so its polarisations would share no beams. {remedy}")
-    warnings.warn(f"{problem}, so they count as one row. {remedy}", stacklevel=2)
+    warn(f"{problem}, so they count as one row. {remedy}")
     return Panel.of(len(tx))
 
 

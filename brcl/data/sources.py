@@ -2,14 +2,13 @@
 
 import logging
 import os
-import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.files import fingerprint
 from brcl._core.locks import lock_for
 from brcl.data.base import CSIData
@@ -106,10 +105,9 @@ def drawn_folder(source: Source, config: DataConfig) -> Path:
     drawn = vars(draw) | {"num_tx": draw.panel.num_tx}
     for key, asked in vars(config.system).items():
         if asked not in (getattr(usual, key), drawn.get(key)):
-            warnings.warn(
+            warn(
                 f"system.{key}={asked} is for ray-traced paths, and does not change {source.path}. "
-                "Its panel and band are set under draw, such as draw.tx_columns=16.",
-                stacklevel=2,
+                "Its panel and band are set under draw, such as draw.tx_columns=16."
             )
     folder = config.place(f"{name_of(source.path)}-{fingerprint(facts_of(source.path, draw))}")
     if not folder.exists():
@@ -227,9 +225,8 @@ def open_csi(
     wanted = as_source(wanted, stations=stations, grids=grids, repair=repair, draw=draw)
     data = open_located(replace(wanted, path=locate(wanted.path, download)), system)
     if "amplitude" in split_names(wanted.layout) and data[:1].imag.nan_to_num().any():
-        warnings.warn(
+        warn(
             f"{data.name} keeps its phases: a layout is for arrays and their files, and not for "
-            "scenarios, stores or data that is open already.",
-            stacklevel=2,
+            "scenarios, stores or data that is open already."
         )
     return data

@@ -1,14 +1,13 @@
 """Training, validation and test samples, drawn by the seed."""
 
 import logging
-import warnings
 from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
 import torch
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.seeding import stream
 from brcl.data.base import CSIData, Device
 from brcl.data.channel.selection import Selection
@@ -105,12 +104,11 @@ def _check_sources(
             if roles[0] != roles[1] or (identical and i >= num_train):
                 raise BRCLError(f"{overlap}. A test city must be unseen, so name another.")
             held_out = "validation" if len(stores) > num_train else "validation and test"
-            warnings.warn(
+            warn(
                 f"{overlap}. Their links count twice, and the {held_out} samples may have twins "
                 "in training. Leave one of them out."
                 if i < num_train
-                else f"{overlap}, whose links then count twice.",
-                stacklevel=2,
+                else f"{overlap}, whose links then count twice."
             )
         if one_shape and store.data.shape != stores[0].data.shape:
             raise BRCLError(
@@ -155,10 +153,7 @@ def _check_draws(config: DataConfig) -> None:
             "data.test=[] to hold out some of its drops, or test on another model or seed."
         )
     if not (train or test) and config.draw != Draw():
-        warnings.warn(
-            "data.draw has no effect, since no source is a 3GPP model. data=3gpp names them.",
-            stacklevel=3,
-        )
+        warn("data.draw has no effect, since no source is a 3GPP model. data=3gpp names them.")
 
 
 def _check_panels(sources: tuple[Source, ...], stores: list[Store]) -> None:
@@ -173,7 +168,7 @@ def _check_panels(sources: tuple[Source, ...], stores: list[Store]) -> None:
                 f"{problem}. Declare the same panel in each layout. Ray-traced paths carry no "
                 "polarisation, so they cannot join a dual-polarised panel."
             )
-        warnings.warn(f"{problem}, so their beams differ. Check each layout.", stacklevel=3)
+        warn(f"{problem}, so their beams differ. Check each layout.")
 
 
 def _warn_of_arrays(splits: Splits, one_shape: bool) -> None:
@@ -195,7 +190,7 @@ def _warn_of_arrays(splits: Splits, one_shape: bool) -> None:
                 if test.shape == train.shape:
                     found += [(test, finding) for finding in leaks(test, train, snapshots=named)]
     for data, finding in found:
-        warnings.warn(f"{data.name}: {finding}", stacklevel=3)
+        warn(f"{data.name}: {finding}")
 
 
 def _test_sets(stores: list[Store], most: int | None, seed: int) -> tuple[Selection, ...]:

@@ -1,10 +1,9 @@
 """The MIMO-OFDM system in which paths become channels, and the limits on its size."""
 
 import math
-import warnings
 
 from brcl._core.csi import Shape
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.panel import Panel
 from brcl._core.settings import Count, Positive, settings
 
@@ -61,10 +60,9 @@ class System:
         if self.max_paths > MAX_PATHS:
             raise BRCLError(f"max_paths is {self.max_paths:,}, past the limit of {MAX_PATHS:,}.")
         if self.subcarrier_spacing_hz < 1e3:
-            warnings.warn(
+            warn(
                 f"subcarrier_spacing_hz={self.subcarrier_spacing_hz:g} is below any OFDM system's, "
-                "so all subcarriers are nearly alike. The unit is Hz: 30 kHz is 30000.",
-                stacklevel=3,
+                "so all subcarriers are nearly alike. The unit is Hz: 30 kHz is 30000."
             )
         ends = {"tx": (self.num_tx, self.tx_rows), "rx": (self.num_rx, self.rx_rows)}
         for end, (antennas, rows) in ends.items():

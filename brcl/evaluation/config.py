@@ -1,13 +1,12 @@
 """Settings of an evaluation, and the tasks and controls that they come to on some data."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.settings import Count, Positive, settings
 from brcl.augment import Decibels
 from brcl.data import CSIData, Splits
@@ -196,7 +195,7 @@ def chosen_tasks(config: EvalConfig, splits: Splits, test_sets: Sequence[CSIData
         except BRCLError as error:
             if config.tasks:
                 raise
-            warnings.warn(f"Skipped: {error}", stacklevel=2)
+            warn(f"Skipped: {error}")
         else:
             tasks[task.name] = task
     return list(tasks.values())

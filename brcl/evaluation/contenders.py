@@ -1,6 +1,5 @@
 """What is scored: a run's encoder, any other module, a control or a rule, all in one form."""
 
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import partial
@@ -8,6 +7,7 @@ from typing import Any
 
 from torch import nn
 
+from brcl._core.errors import warn
 from brcl._core.seeding import seeded
 from brcl.data import CSIData
 from brcl.data.observations.observation import Observation
@@ -87,10 +87,9 @@ def named_controls(
 def _of_rule(rule: str, name: str, tasks: list[Task], observation: Observation | None) -> Contender:
     tasks = [task for task in tasks if rule in task.rules]
     if tasks and observation and not observation.has_estimate:
-        warnings.warn(
+        warn(
             f"The rule {rule} is left out: it needs the whole CSI, and "
-            f"observe={observation.part.name} has no estimate(observed) of that.",
-            stacklevel=2,
+            f"observe={observation.part.name} has no estimate(observed) of that."
         )
         tasks = []
     return Contender(name, [Entry(rule, tasks)], observation, rule)

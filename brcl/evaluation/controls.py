@@ -3,7 +3,6 @@
 A rule, which has no head, belongs to its task: see ``Task.rules``.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from brcl._core.csi import as_real
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.panel import Panel
 from brcl.beamforming import dft_codebook
 from brcl.charting.distance import ChartDistance, NothingToChart
@@ -75,10 +74,9 @@ def _entry(name: str, encoder: nn.Module, context: Context, training: Training) 
     tasks = [task for task in context.tasks if by_angle or not task.angular]
     if left_out := [task.name for task in context.tasks if task not in tasks]:
         network = getattr(encoder, "architecture", "output")
-        warnings.warn(
+        warn(
             f"The control {name} is left out of {' and '.join(left_out)}: an angular head "
-            f"cannot read its {network}. It can read untrained_any_array.",
-            stacklevel=2,
+            f"cannot read its {network}. It can read untrained_any_array."
         )
     return [Entry(encoder, tasks, training)]
 
@@ -153,7 +151,7 @@ def chart_coordinates(context: Context) -> list[Entry]:
     try:
         chart = ChartDistance().fit(context.inputs)
     except NothingToChart as error:
-        warnings.warn(f"The control chart_coordinates is left out. {error}", stacklevel=2)
+        warn(f"The control chart_coordinates is left out. {error}")
         return []
     return _entry("chart_coordinates", _Function(chart.coordinates), context, "frozen")
 

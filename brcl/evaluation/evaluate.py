@@ -1,7 +1,6 @@
 """``evaluate``: any encoder on any tasks, with its controls."""
 
 import logging
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +10,7 @@ import pandas as pd
 from torch import nn
 
 from brcl._core.devices import describe_device
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.precision import default_torch_mode
 from brcl._core.tables import write_table
 from brcl.data import DataConfig, Splits, load_splits
@@ -60,10 +59,9 @@ def splits_for(
     for i, split in enumerate([] if data.test_sources else run.history):
         if hashes.intersection(split["hashes"]) and not _held_out_alike(split, splits, seed):
             who = f"the init of {run.folder}" if i else run.folder
-            warnings.warn(
+            warn(
                 f"The held-out samples are not those that {who} left out, so its pretraining has "
-                "seen some of them, without labels. Name a data.test for a clean test.",
-                stacklevel=2,
+                "seen some of them, without labels. Name a data.test for a clean test."
             )
     return splits
 

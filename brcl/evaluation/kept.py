@@ -3,13 +3,13 @@
 import json
 import os
 import time
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from brcl._core.errors import warn
 from brcl._core.files import atomic, check_version, fingerprint
 from brcl._core.locks import lock_for
 from brcl.parts.source import changed_modules, module_hashes
@@ -28,7 +28,7 @@ def _read(path: Path) -> dict[str, Any]:
     except FileNotFoundError:
         return {}
     except (ValueError, KeyError, TypeError):
-        warnings.warn(f"{path} is damaged, so its scores are measured again.", stacklevel=2)
+        warn(f"{path} is damaged, so its scores are measured again.")
         return {}
     check_version(version, FORMAT_VERSION, path)
     return tables

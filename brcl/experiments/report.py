@@ -1,13 +1,12 @@
 """From the parts of an experiment to its tables and figures."""
 
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
 from brcl import plots
-from brcl._core.errors import BRCLError, reading
+from brcl._core.errors import BRCLError, reading, warn
 from brcl._core.tables import read_table, write_table
 from brcl.evaluation.results import RESULTS, merge, read_results
 from brcl.experiments.config import Experiment
@@ -187,14 +186,11 @@ def _join(experiment: Experiment, out: Path) -> None:
     if not parts:
         raise BRCLError(f"{out} has no finished part to collect. Run reproduce with stage=all.")
     if missing := sorted(order.keys() - {part.name for part in parts}):
-        warnings.warn(
-            f"{len(missing)} runs are not yet scored, such as {missing[0]}.", stacklevel=3
-        )
+        warn(f"{len(missing)} runs are not yet scored, such as {missing[0]}.")
     if mixed := mixed_origins(parts):
-        warnings.warn(
+        warn(
             f"The results in {out / PARTS} were not all made alike: they differ in {mixed[0]}. "
-            "Run reproduce on the whole experiment, which checks each of them again.",
-            stacklevel=3,
+            "Run reproduce on the whole experiment, which checks each of them again."
         )
     joined = {"results": merge(*map(read_results, parts))}
     for name in (*Tables._fields[1:], _CURVES, _ROUTE):

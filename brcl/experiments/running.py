@@ -1,13 +1,12 @@
 """``reproduce``: the runs, scores and analyses of an experiment that are still missing."""
 
-import warnings
 from itertools import product
 from pathlib import Path
 
 import pandas as pd
 
 from brcl._core.devices import announce_device
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.precision import default_torch_mode
 from brcl.data import load_splits
 from brcl.data.observations.observation import Observation
@@ -64,10 +63,9 @@ class _Seed:
             if folder.exists() or not stays:
                 piece.runs[planned.method] = self._trained(planned, folder)
         if stays and self.stage != "pretrain":
-            warnings.warn(
+            warn(
                 f"Results in {self.out / PARTS} stay unchecked, since brcl 0.2 measured them or "
-                "their runs are gone. To measure one again, delete its folder there.",
-                stacklevel=2,
+                "their runs are gone. To measure one again, delete its folder there."
             )
         return None if stays or self.stage == "pretrain" else piece
 

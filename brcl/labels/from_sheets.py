@@ -2,14 +2,13 @@
 
 import math
 import re
-import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.sheets import Sheet, as_text, decimal_mark, is_missing, read_sheet, to_number
 from brcl.labels.table import FILE_WORDS, INDEX_WORDS, LOOSE_WORDS, Column, Table, word
 
@@ -65,18 +64,16 @@ def _doubt_numbers(where: str, numbers: dict[str, int | float], rows: int) -> No
     if not any(re.search(r"[.,]\d{3}[.,]", cell) for cell in numbers):
         for cell, number in numbers.items():
             if re.fullmatch(r"[+-]?\d{1,3}[.,]\d{3}", cell) and abs(number) >= 1000:
-                warnings.warn(
+                warn(
                     f"In {where}, {cell} is read as {number:.0f}, since other numbers have another "
-                    "decimal mark. If that is wrong, save the file with one decimal mark.",
-                    stacklevel=2,
+                    "decimal mark. If that is wrong, save the file with one decimal mark."
                 )
                 break
     twins = [c for c in numbers if re.fullmatch(r"\d+\.[1-9]\d*", c) and f"{c}0" in numbers]
     if twins and 2 * len(numbers) <= rows:
-        warnings.warn(
+        warn(
             f"In {where}, {min(twins)} and {min(twins)}0 are read as one number. If they are "
-            "classes, such as rooms, set kind=classification.",
-            stacklevel=2,
+            "classes, such as rooms, set kind=classification."
         )
 
 
@@ -193,10 +190,7 @@ def _without_commented(body: list[Row], header: list[str], is_label: bool, path:
         read_as, other = "a class", "a comment, delete it"
         if not is_label:
             read_as, other = "a comment", "a label, name its column in labels_key"
-        warnings.warn(
-            f"In {path}, {cells[0]!r} on line {line} is read as {read_as}. If it is {other}.",
-            stacklevel=2,
-        )
+        warn(f"In {path}, {cells[0]!r} on line {line} is read as {read_as}. If it is {other}.")
     return body if is_label else [row for row in body if not row[1][0].startswith("# ")]
 
 
@@ -225,10 +219,9 @@ def sheet_table(path: Path, named: Sequence[str], counts: Collection[int], class
         if width > 1 or len(_counted(body, sheet, counts)) not in counts:
             body = [row for row in body if row[1] != header]  # files that were joined
         elif not named:
-            warnings.warn(
+            warn(
                 f"The first row of {path}, {header[0]!r}, is read as a header, though it is also a "
-                "class. If it is a label, the file has one row too many.",
-                stacklevel=2,
+                "class. If it is a label, the file has one row too many."
             )
     if top < 0 and _is_numbered_header(rows):
         indexed = not rows[0][1][0] and all(cells[0] or not any(cells) for _, cells in rows[1:])
@@ -250,20 +243,18 @@ def sheet_table(path: Path, named: Sequence[str], counts: Collection[int], class
             where = f"the column {name or j + 1} of {path}"
             columns.append(Column(name, values_of(cells, sheet, mark, classes, where)))
     if sheet.separator == " " and header[0] and not all(column.name for column in columns):
-        warnings.warn(
+        warn(
             f"{path} is read as {len(columns)} columns of numbers, though its header names fewer. "
-            "If a row is one class, set kind=classification.",
-            stacklevel=2,
+            "If a row is one class, set kind=classification."
         )
     empty = [name for j, name in enumerate(header) if name and not any(row[j] for _, row in body)]
     if columns and empty:
-        warnings.warn(f"The column {empty[0]} of {path} is empty, so it is left out.", stacklevel=2)
+        warn(f"The column {empty[0]} of {path} is empty, so it is left out.")
     odd = (cell for _, cells in body for cell in cells if not cell.isascii() and is_text(cell))
     if sheet.guessed and (example := next(odd, "")):
-        warnings.warn(
+        warn(
             f"{path} is not UTF-8, so it was read as Windows-1252, which gives {example!r}. If "
-            "that is wrong, save it as CSV UTF-8.",
-            stacklevel=2,
+            "that is wrong, save it as CSV UTF-8."
         )
     saved_index = len(columns) > 1 and not columns[0].name and all(c.name for c in columns[1:])
     row_names = columns.pop(0).values if saved_index else None

@@ -1,7 +1,6 @@
 """The groups that no fold may split: those that were given, or those that the data shows."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from brcl._core.errors import BRCLError, list_indices
+from brcl._core.errors import BRCLError, list_indices, warn
 from brcl.data import CSIData
 from brcl.data.channel.selection import Selection
 from brcl.labels.kinds import narrowed, split_columns
@@ -88,10 +87,9 @@ def shared_groups(hashes: pd.Series, values: np.ndarray | None) -> tuple[pd.Seri
     if first.nunique() > 1:
         return first, cause
     if "samples" in cause:
-        warnings.warn(
+        warn(
             f"{cause.capitalize()} join all labels in one group, so each is scored beside its "
-            "copies, and the report will flatter. Check the key and the layout of the CSI.",
-            stacklevel=2,
+            "copies, and the report will flatter. Check the key and the layout of the CSI."
         )
     return hashes.index.to_series(), ""
 
@@ -112,9 +110,8 @@ def doubt_near_copies(data: CSIData, groups: pd.Series) -> None:
     clumped = (close & (far > 2.5 * near)).any(1)
     on_track = close[:, 0] & ((order[:, 1] - order[:, 0]).abs() == 1)
     if (share := (clumped | on_track).float().mean().item()) > 0.6:
-        warnings.warn(
+        warn(
             f"{share:.0%} of the labelled samples have a near-copy among the others, so the report "
             "will flatter. Set groups to the day, the track or the point of each sample, or "
-            "groups=none if new samples will be such near-copies too.",
-            stacklevel=2,
+            "groups=none if new samples will be such near-copies too."
         )

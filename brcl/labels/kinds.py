@@ -6,7 +6,6 @@ Labels that can be used, but probably do not mean what they say, get a warning.
 import math
 import re
 import unicodedata
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from numbers import Integral, Real
@@ -15,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from brcl._core.errors import BRCLError, list_indices
+from brcl._core.errors import BRCLError, list_indices, warn
 from brcl.labels.align import Aligned
 from brcl.labels.table import Column, is_empty
 from brcl.labels.target import KINDS, Kind, require_enough
@@ -30,10 +29,9 @@ _ASK = "Set kind=classification, kind=regression or kind=angle."
 
 
 def _warn_of_filler(value: object, count: int, role: str) -> None:
-    warnings.warn(
+    warn(
         f"{count:,} labels are {value!r}, which counts as {role}. If it means that a sample has "
-        "no label, replace it with NaN, None or an empty cell.",
-        stacklevel=3,
+        "no label, replace it with NaN, None or an empty cell."
     )
 
 
@@ -51,16 +49,12 @@ def doubt_classes(classes: list[Any], counts: np.ndarray) -> None:
             _warn_of_filler(value, count, "a class")
     if alike := [variants for variants in spellings.values() if len(variants) > 1]:
         listing = "; ".join(" and ".join(map(repr, variants)) for variants in alike[:5])
-        warnings.warn(
+        warn(
             f"The classes {listing} differ "
-            "only in letter case or spaces, and stay apart. Spell each class one way.",
-            stacklevel=2,
+            "only in letter case or spaces, and stay apart. Spell each class one way."
         )
     if len(classes) > 1 and (rare := [c for c, n in zip(classes, counts, strict=True) if n == 1]):
-        warnings.warn(
-            f"The classes {rare[:10]} have one label each, which the report counts as a miss.",
-            stacklevel=2,
-        )
+        warn(f"The classes {rare[:10]} have one label each, which the report counts as a miss.")
 
 
 def _fillers(values: np.ndarray) -> dict[float, int]:
@@ -99,20 +93,18 @@ def doubt_values(table: pd.DataFrame, kind: str) -> None:
         _warn_of_filler(code, count, "a value")
     if kind == "angle":
         if abs(values).max() <= 2 * math.pi + 1e-6:
-            warnings.warn(
+            warn(
                 "kind=angle takes degrees, and these labels are as small as radians. If they are "
-                "radians, convert them with numpy.degrees.",
-                stacklevel=2,
+                "radians, convert them with numpy.degrees."
             )
         return
     for name, column in zip(table, values.T, strict=True):
         for turn, first in ((360, ""), (2 * math.pi, "convert them to degrees and ")):
             if _wraps(str(name), column, turn, values.shape[1] == 1):
-                warnings.warn(
+                warn(
                     f"The values of {name} reach both ends of a circle, {column.min():.4g} and "
                     f"{column.max():.4g}. If they are angles, {first}set kind=angle, or those two "
-                    "count as far apart.",
-                    stacklevel=2,
+                    "count as far apart."
                 )
 
 
@@ -141,10 +133,9 @@ def split_columns(columns: Sequence[Column], names: Sequence[str] = ()) -> list[
             single.append(column._replace(name=name, values=values))
     if single and not any(column.name for column in single):
         if len(names) not in (0, 1, len(single)):
-            warnings.warn(
+            warn(
                 f"The labels have {len(single)} columns without names, so labels_key chooses "
-                "nothing, and all are predicted. Pass only the columns that you want.",
-                stacklevel=2,
+                "nothing, and all are predicted. Pass only the columns that you want."
             )
         stem = names[0] if len(names) == 1 else "label"
         if len(names) != len(single):
@@ -183,7 +174,7 @@ def _kind_of(columns: Sequence[Column], from_matlab: bool) -> Kind:
     doubt = "The labels are floats, but all are small whole numbers, as classes would be"
     if not from_matlab or len(np.unique(values)) > max(20, len(values) / 2):
         raise BRCLError(f"{doubt}. {_ASK}")
-    warnings.warn(f"{doubt} in MATLAB, so they are taken as classes. {_ASK}", stacklevel=2)
+    warn(f"{doubt} in MATLAB, so they are taken as classes. {_ASK}")
     return "classification"
 
 
@@ -254,10 +245,9 @@ def typed(aligned: Aligned, names: Sequence[str], kind: str | None) -> tuple[pd.
     if len(filled) > 1 and any(pd.isna(pd.to_numeric(c.values, "coerce")).all() for c in filled):
         raise _must_choose(filled)
     if (partial := np.any(empty, 0)).any():
-        warnings.warn(
+        warn(
             f"Samples {list_indices(aligned.samples[partial].tolist())} lack a part of their "
-            "label, and count as unlabelled. If a column is no label, choose with labels_key.",
-            stacklevel=2,
+            "label, and count as unlabelled. If a column is no label, choose with labels_key."
         )
     kept = np.flatnonzero(~partial)
     require_enough(len(kept))

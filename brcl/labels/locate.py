@@ -1,7 +1,6 @@
 """Which sample each row of a table is for."""
 
 import logging
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import pandas as pd
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl.data import CSIData
 from brcl.data.readers.file_data import FileData
 from brcl.data.sources import is_store
@@ -77,10 +76,9 @@ def _by_index(table: Table, column: Column, rows: np.ndarray, total: int) -> np.
             message += " If yours count from 1, subtract 1."
         raise BRCLError(message)
     if table.matlab and numbers.min(initial=1) > 0:
-        warnings.warn(
+        warn(
             f"The column {column.name} of {table.origin} is read as counted from 0. If it counts "
-            "from 1, as MATLAB does, subtract 1.",
-            stacklevel=2,
+            "from 1, as MATLAB does, subtract 1."
         )
     return numbers.astype(np.int64)
 
@@ -155,18 +153,16 @@ def _by_numbers_if_they_fit(
                 f"{fault}, and its {len(rows):,} rows are not one for each sample. Add a column "
                 "named index that says which sample a row is for."
             )
-        warnings.warn(
+        warn(
             f"{fault}, so its rows are taken in their order. If that is not the order of the "
-            "samples, add a column named index.",
-            stacklevel=2,
+            "samples, add a column named index."
         )
         return None
     if name or np.array_equal(numbers, np.arange(len(numbers))):
-        warnings.warn(
+        warn(
             f"{what} of {table.origin} is taken to number the samples from 0, so it labels "
             f"{len(numbers):,} of {total:,}. If it does, put it in a column named index. If not, "
-            "add that column.",
-            stacklevel=2,
+            "add that column."
         )
     else:
         logger.info("The index of %s says which sample each row is for.", table.origin)

@@ -1,13 +1,12 @@
 """Representations from a frozen encoder, streamed."""
 
-import warnings
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.progress import progress
 from brcl._core.threads import side_by_side
 from brcl.data.base import CSIData, Device, batch_size_for
@@ -24,11 +23,10 @@ def check_fit(encoder: Encoder, data: CSIData) -> None:
     rows = np.linspace(0, len(data) - 1, min(64, batch_size_for(data.shape))).astype(np.int64)
     gain = encoder.transform(data.fetch(rows, encoder.transform.gain_mean.device))[1]
     if gain.nanmedian().abs() > 3:
-        warnings.warn(
+        warn(
             f"The gains of {data.name} lie over 3 standard deviations from those that the encoder "
             "was trained on, and the gain is one of its inputs. If this CSI is normalised or in "
-            "another unit, scale it to the training data, or pretrain on data like it.",
-            stacklevel=2,
+            "another unit, scale it to the training data, or pretrain on data like it."
         )
 
 

@@ -1,7 +1,6 @@
 """The encoder that users keep, and its file format."""
 
 import json
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -14,7 +13,7 @@ from torch import Tensor, nn
 
 from brcl._core import released
 from brcl._core.csi import Shape
-from brcl._core.errors import BRCLError, reading
+from brcl._core.errors import BRCLError, reading, warn
 from brcl._core.files import check_version
 from brcl._core.panel import Panel
 from brcl._core.precision import full_precision
@@ -295,10 +294,9 @@ class Encoder(nn.Module):
             encoder._load_weights(tensors, path)
         recorded = json.loads(metadata.get(_RESPONSE, "[]"))
         if recorded and not sketches_agree(recorded, encoder._response(), tolerance=1e-2):
-            warnings.warn(
+            warn(
                 f"The encoder in {path} no longer gives the output that it gave when it was saved. "
-                "Your backbone or observation has changed, or a helper or a file that it reads.",
-                stacklevel=2,
+                "Your backbone or observation has changed, or a helper or a file that it reads."
             )
         return encoder.eval()
 

@@ -1,14 +1,13 @@
 """``model=spectrum``: power by delay and angle, and a small CNN that slides over the angles."""
 
 import math
-import warnings
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from brcl._core.csi import Shape
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.panel import Panel
 from brcl._core.precision import full_precision
 from brcl.data import CSIData
@@ -67,10 +66,9 @@ class DelayAngleSpectra(FrontEnd):
     def check_source(self, data: CSIData) -> None:
         super().check_source(data)
         if not self.beam_domain and data[:8].imag.any():
-            warnings.warn(
+            warn(
                 f"With model.domain=antenna, spectrum reads only the power of each tx antenna of "
-                f"{data.name}, which holds no direction. Set model.domain=beam.",
-                stacklevel=2,
+                f"{data.name}, which holds no direction. Set model.domain=beam."
             )
 
     def from_parts(self, parts: Tensor) -> tuple[Tensor, Tensor]:

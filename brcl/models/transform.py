@@ -1,14 +1,13 @@
 """Front ends: from raw CSI to what a network reads."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from brcl._core.csi import Shape, as_real, check_csi, split_parts
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.panel import Panel
 from brcl._core.precision import full_precision
 from brcl.data import CSIData
@@ -90,10 +89,9 @@ class FrontEnd(nn.Module):
         check_csi(csi)
         if self._lacks_gain and self.training:
             self._lacks_gain = False
-            warnings.warn(
+            warn(
                 "This encoder does not know the scale of your CSI, so it is blind to the gain, "
-                "which D_BR follows. Build it with Encoder.for_data(csi).",
-                stacklevel=2,
+                "which D_BR follows. Build it with Encoder.for_data(csi)."
             )
         return self.from_parts(as_real(csi))
 

@@ -1,6 +1,5 @@
 """A key that takes a part, and the three ways to name one."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Any
 
 import pydantic
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl.parts.hashing import can_be_checked, source_hash
 from brcl.parts.importing import Trust, locate, locate_trusted, mappings_in, require_trust
 from brcl.parts.literals import from_literal, is_literal
@@ -67,7 +66,7 @@ def checked_settings(part: Part, key: str) -> Part:
             if is_ours(part.target.__module__):
                 raise BRCLError(f"{message} Its default is {parameters[name].default}.") from None
             if not is_installed(part.target.__module__):
-                warnings.warn(message, stacklevel=2)
+                warn(message)
     return replace(part, settings=settings)
 
 
@@ -104,10 +103,7 @@ class Slot:
                 doubt = f"The code of {mapping[TARGET]} has changed since {file} was written"
                 if not can_be_checked(mapping[SOURCE]):
                     doubt = f"brcl 0.2 wrote {file}, so an edit of {mapping[TARGET]} would not show"
-                warnings.warn(
-                    f"{doubt}. After an edit, its weights may no longer mean the same.",
-                    stacklevel=2,
-                )
+                warn(f"{doubt}. After an edit, its weights may no longer mean the same.")
         return self._part(record, lambda mapping: locate_trusted(mapping, trust))
 
     def _part(self, spec: Any, find: _Find, depth: int = 0) -> Part:

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.files import atomic
 
 Style = Literal["column", "page", "screen"]
@@ -148,10 +148,9 @@ def fonts_for(figure: Figure) -> Iterator[None]:
                 for text in texts:
                     text.set_fontfamily([*text.get_fontfamily(), font.name])
     if lacking:
-        warnings.warn(
+        warn(
             f"No installed font has the characters {''.join(sorted(lacking)[:10])}, so figures "
-            "show boxes in their place. Install one that has them, such as Noto Sans CJK.",
-            stacklevel=1,
+            "show boxes in their place. Install one that has them, such as Noto Sans CJK."
         )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"Glyph \d+ .*missing from|Matplotlib currently does not")
@@ -171,7 +170,7 @@ def save_figure(figure: Figure, path: str | Path) -> None:
     path = Path(path).expanduser()
     kind = path.suffix[1:].lower() or "png"
     if kind not in figure.canvas.get_supported_filetypes():
-        warnings.warn(f"{path.suffix} is no format of figures, so {path} is a PNG.", stacklevel=2)
+        warn(f"{path.suffix} is no format of figures, so {path} is a PNG.")
         kind = "png"
     true_type = rc_context({"pdf.fonttype": 42, "ps.fonttype": 42})
     about: Any = {"metadata": {"Title": figure.get_label()}} if kind in ("pdf", "png") else {}

@@ -6,7 +6,6 @@ It is the one that was named, or is pretrained on the user's CSI by a recipe tha
 import copy
 import logging
 import math
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -16,7 +15,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.files import fingerprint
 from brcl._core.seeding import seeded
 from brcl._core.settings import to_dict
@@ -79,10 +78,9 @@ def pretrain_on(
     samples have a chart. Otherwise it learns the paper's distance.
     """
     if data.shape.num_tx < data.shape.num_rx:
-        warnings.warn(
+        warn(
             f"{data.name} has {data.shape}. Pretraining learns from the tx axis, so in the layout "
-            "call the large array tx, whichever way the signal went.",
-            stacklevel=2,
+            "call the large array tx, whichever way the signal went."
         )
     # Every sample but one trains: the labels, not a split, will score the result.
     config = pin_sources(
@@ -220,10 +218,7 @@ def controls_for(
     controls: dict[str, Encoder | Formula] = {}
     for name, size in sizes.items():
         if size * len(labelled) > _MOST_NUMBERS:
-            warnings.warn(
-                f"The control {name} is left out: it is too large for this many labels.",
-                stacklevel=2,
-            )
+            warn(f"The control {name} is left out: it is too large for this many labels.")
         elif size:
             controls[name] = Formula(name, shape, labelled.panel)
     return controls | {UNTRAINED: _untrained(encoder, labelled, seed)}

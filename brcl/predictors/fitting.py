@@ -2,7 +2,6 @@
 
 import logging
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
@@ -18,7 +17,7 @@ from tqdm import tqdm
 
 from brcl._core.csi import as_real
 from brcl._core.devices import announce_device
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.precision import default_torch_mode, full_precision
 from brcl.charting.feature_sets import Spectra, levelled
 from brcl.charting.features import ENCODER, Blocks, Features, fit_features, joined
@@ -304,5 +303,5 @@ def fit(
             write_labels(table, source, folder, [labels, groups], stage)
             comparison.write(stage, shown)
     for sentence in [outcome, *doubts] if beaten else doubts:
-        warnings.warn(sentence, stacklevel=3)
+        warn(sentence)
     return predictor

@@ -1,6 +1,5 @@
 """How the CSI of a fit was read, so that a predictor reads more of it in the same way."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
@@ -10,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from brcl._core.csi import Shape
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.settings import to_dict
 from brcl.data import CSIData, Draw, Panel, Source, System, open_csi
 from brcl.data.base import check_panel
@@ -124,11 +123,10 @@ class Origin:
         if len({data[:8].numpy().tobytes() for data in fitting.values()}) == 2:
             as_in_fit = novelty(fitting[self.layout]) < 0.8 * novelty(fitting[PACKAGE_ORDER])
             layout = self.layout if as_in_fit else PACKAGE_ORDER
-            warnings.warn(
+            warn(
                 "This array fits both the package's order and the layout of the fit, and is read "
                 f'as {layout}. Pass layout="{self.layout}" or layout="{PACKAGE_ORDER}" to say '
-                "which it is.",
-                stacklevel=2,
+                "which it is."
             )
             return fitting[layout]
         if not readings:  # this raises the error of the fit's layout

@@ -1,7 +1,6 @@
 """The predictor that users keep."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -13,7 +12,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from brcl._core.csi import Shape, as_real, usable
-from brcl._core.errors import BRCLError, reading
+from brcl._core.errors import BRCLError, reading, warn
 from brcl._core.precision import default_torch_mode, full_precision
 from brcl.charting.feature_sets import Spectra, levelled
 from brcl.charting.features import ENCODER, GAIN, Blocks, Features, joined
@@ -103,10 +102,9 @@ class Predictor(nn.Module):
         )
         if fixed or self.head.blocks != {ENCODER, GAIN}:
             raise BRCLError(f"{fault} Check the layout and the system, or fit on this shape.")
-        warnings.warn(
+        warn(
             f"{fault} Its encoder reads any shape, but its head saw only one. Check the layout, "
-            "or fit on this shape.",
-            stacklevel=2,
+            "or fit on this shape."
         )
 
     def _spectra(self, parts: Tensor) -> Spectra:
@@ -171,7 +169,7 @@ class Predictor(nn.Module):
 
     @default_torch_mode()
     def _run(
-        self, csi: AnySource, key: Names, layout: Names, spreads: bool = False, warn: bool = True
+        self, csi: AnySource, key: Names, layout: Names, spreads: bool = False, warns: bool = True
     ) -> Blocks:
         """The outputs, the signs and perhaps the spreads, with NaN for an unusable sample."""
         device = next(self.head.buffers()).device
@@ -189,7 +187,7 @@ class Predictor(nn.Module):
         finite, live, neighbours = (found.pop(name) for name in ("finite", "live", "neighbours"))
         broken, zero = (~finite).nonzero()[:, 0].tolist(), (~live).nonzero()[:, 0].tolist()
         warn_unusable(data.name, broken, zero, "they get no prediction")
-        if warn and data.shape == self.origin.shape:
+        if warns and data.shape == self.origin.shape:
             signs, known = found["signs"][finite & live], self.familiarity
             shift_db = known.shift_db(signs, neighbours[finite & live]) if known else 0.0
             warn_of_unfamiliar(data.name, signs, len(known.stored) if known else 100, shift_db)
@@ -235,25 +233,24 @@ class Predictor(nn.Module):
         return self._labels(self.scores(csi, key, layout))
 
     def _assessed(
-        self, csi: AnySource, key: Names, layout: Names, warn: bool
+        self, csi: AnySource, key: Names, layout: Names, warns: bool
     ) -> tuple[Tensor, pd.DataFrame]:
         if self.calibration is None:
             raise BRCLError(
                 "This predictor was saved by an earlier release, and holds no record of its "
                 "errors. Fit it again to assess its predictions."
             )
-        found = self._run(csi, key, layout, spreads=not self.target.classes, warn=warn)
+        found = self._run(csi, key, layout, spreads=not self.target.classes, warns=warns)
         table = pd.DataFrame({"familiar": (found["signs"].abs() <= 1).all(1).numpy()})
         if self.target.classes:
             table["confidence"] = self.calibration.confidence(found["outputs"]).numpy()
         else:
             table["radius"] = self.calibration.factor * found["spreads"].numpy()
         if self.label_next:
-            warnings.warn(
+            warn(
                 "The labels of this predictor cover only part of its site, so the "
                 f"{table.columns[-1]} holds only near them, also for familiar samples. Its verdict "
-                "names samples that are worth labelling.",
-                stacklevel=3,
+                "names samples that are worth labelling."
             )
         return found["outputs"], table.rename_axis("index")
 
@@ -273,7 +270,7 @@ class Predictor(nn.Module):
             labels' unit, that holds the true value for 9 in 10 familiar samples. For classes,
             ``confidence`` is the chance that the class of a familiar sample is right.
         """
-        return self._assessed(csi, key, layout, warn=False)[1]
+        return self._assessed(csi, key, layout, warns=False)[1]
 
     def predict_and_assess(
         self, csi: AnySource, key: Names = None, layout: Names = None
@@ -283,7 +280,7 @@ class Predictor(nn.Module):
         Args:
             csi, key, layout: as for :meth:`forward`.
         """
-        outputs, table = self._assessed(csi, key, layout, warn=True)
+        outputs, table = self._assessed(csi, key, layout, warns=True)
         return self._labels(self._shaped(outputs)), table
 
     def require_own_encoder(self, purpose: str) -> None:

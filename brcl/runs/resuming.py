@@ -1,13 +1,12 @@
 """Whether a folder holds the run that is asked for. Two runs that differ never share one."""
 
 import json
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from brcl._core import released
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.files import write_json
 from brcl._core.settings import to_dict
 from brcl.data import DataConfig, Splits
@@ -170,10 +169,9 @@ def check_folder(folder: Path, manifest: dict[str, Any], groups: dict[str, Any])
         raise BRCLError(f"{folder} holds a run with other settings ({changes}). {advice}")
     was, asked = old["train"]["precision"], new["train"]["precision"]
     if was != asked and finished:
-        warnings.warn(
+        warn(
             f"{folder} holds a run that has finished in train.precision={was}, so nothing is "
-            f"trained in {asked}. For that, choose another out.",
-            stacklevel=2,
+            f"trained in {asked}. For that, choose another out."
         )
     _check_sources(folder, stored, manifest)
 
@@ -212,10 +210,9 @@ def check_code(folder: Path, manifest: dict[str, Any]) -> None:
             f"{folder} holds a finished run of {sure[0]}. Choose another out, or delete that run."
         )
     if doubts:
-        warnings.warn(
+        warn(
             f"{folder} comes back as it was trained, but {', and '.join(doubts)}. If that changes "
-            "the training, choose another out, or delete that run.",
-            stacklevel=2,
+            "the training, choose another out, or delete that run."
         )
 
 
@@ -228,10 +225,9 @@ def start_run(folder: Path, manifest: dict[str, Any]) -> None:
     if (folder / CHECKPOINT).is_file() and (folder / MANIFEST).is_file():
         sure, doubts = _changes(open_run(folder).manifest, manifest)
         if changes := [f"it began with {change}" for change in sure] or doubts:
-            warnings.warn(
+            warn(
                 f"The run in {folder} goes on from its checkpoint, but {', and '.join(changes)}. "
-                "To start anew, choose another out.",
-                stacklevel=2,
+                "To start anew, choose another out."
             )
             replay = manifest["code"]["replay"]
             if replay and replay["fitted_with_seed"] is not None:  # it may be the old code's

@@ -1,12 +1,12 @@
 """Beam selection: a head names the best DFT beam of a sample."""
 
-import warnings
 from collections.abc import Iterator
 from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor, nn
 
+from brcl._core.errors import warn
 from brcl._core.released import with_head_key
 from brcl._core.settings import Count, Positive, settings
 from brcl.beamforming import delay_bin_gains, dft_codebook, early_cell_gains, gain_ratios
@@ -64,17 +64,15 @@ class BeamSelection(Task):
         ratios = all_gain_ratios(data, 1, device)
         share = ratios.argmax(1).bincount().max().item() / len(ratios)
         if share > 0.9 and len(ratios) >= 20 and ratios.shape[1] > 1:
-            warnings.warn(
+            warn(
                 f"{share:.0%} of the samples of {data.name} have the same beam as their best, so "
                 "any encoder scores near 1. If the CSI was stored with an offset, such as 0.5 in "
-                "CsiNet's files, subtract it. Otherwise check which axis the layout calls tx.",
-                stacklevel=2,
+                "CsiNet's files, subtract it. Otherwise check which axis the layout calls tx."
             )
         elif (guess := ratios.mean(0).max()) > 0.75 and len(ratios) >= 100 and ratios.shape[1] > 1:
-            warnings.warn(
+            warn(
                 f"One fixed beam has a gain_ratio of {guess:.2f} on {data.name}, so only what a "
-                "score has beyond that is learnt. The control fixed_beam puts it in the table.",
-                stacklevel=2,
+                "score has beyond that is learnt. The control fixed_beam puts it in the table."
             )
         return Examples(data, torch.arange(len(data))[:, None], {"ratios": ratios})
 

@@ -1,6 +1,5 @@
 """The task ``labels``: whatever labels the user has for the samples of one source."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -9,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl.data import CSIData, Splits, open_csi
 from brcl.data.base import Device
 from brcl.data.channel.selection import Selection
@@ -83,10 +82,9 @@ class FileLabels(SampleTask):
         if not len(rows[0]):
             raise BRCLError("Too few groups are labelled to hold one out. Label more of them.")
         if seen := np.isin(rows[1], splits.train.rows).mean():
-            warnings.warn(
+            warn(
                 f"A group of labels is never split, so {seen:.0%} of the samples that test them "
-                "are among those for pretraining, which has seen them without their labels.",
-                stacklevel=2,
+                "are among those for pretraining, which has seen them without their labels."
             )
         sides = [values[torch.from_numpy(side)] for side in (trains, tests)]
         return cls(rows, sides, "angle_error" if kind == "angle" else None)

@@ -1,6 +1,5 @@
 """Positioning: a head names where a user is, among the users of one base station."""
 
-import warnings
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -8,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl.data.base import CSIData, Device
 from brcl.data.channel.selection import Selection
 from brcl.tasks.base import Examples
@@ -79,12 +78,11 @@ class Position(SampleTask):
                 )
         if (kept := len(_users_of(train, station))) < len(train):
             source, number = divmod(station, 2**32)  # as Selection.stations joins the two
-            warnings.warn(
+            warn(
                 f"Positions are learnt and scored at one base station, number {number} of "
                 f"{_sources(train)[source].name}, which has {kept:,} of the {len(train):,} "
                 "training samples. To pretrain on it alone, or to choose another, give the source "
-                "stations, as in data.train=[{path:CITY,stations:[1]}].",
-                stacklevel=2,
+                "stations, as in data.train=[{path:CITY,stations:[1]}]."
             )
 
     def baselines(self, noisy: bool) -> tuple[str, ...]:

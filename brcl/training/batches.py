@@ -1,6 +1,5 @@
 """The batch of each step, as a function of the seed and the step alone."""
 
-import warnings
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from brcl._core.devices import pinned
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.seeding import stream
 from brcl.augment import Augment
 from brcl.data import DataConfig, Splits, System
@@ -82,10 +81,9 @@ class Batches:
         self.size = max(self.sizes)
         if min(self.sizes) < batch_size:
             kind = " of one shape" if len(self.groups) > 1 else ""
-            warnings.warn(
+            warn(
                 f"There are {fewest} training samples{kind}, "
-                f"so a batch has {min(self.sizes)} in place of train.batch_size={batch_size}.",
-                stacklevel=2,
+                f"so a batch has {min(self.sizes)} in place of train.batch_size={batch_size}."
             )
         if augment.random_system and not any_array:
             raise BRCLError("augment.random_system changes the shape, so it needs model=any_array.")

@@ -1,13 +1,12 @@
 """Checks of a method before its first step, and of its encoder after the last."""
 
 import tempfile
-import warnings
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.seeding import seeded
 from brcl.augment import Augment
 from brcl.data.channel.selection import Selection
@@ -71,10 +70,9 @@ def warn_of_idle_parts(method: Method, weights_before: str, batches: Batches) ->
     """Warn if the steps have not changed the saved encoder, or never used a named part."""
     name = type(method).__name__
     if weights_hash(method.encoder) == weights_before:
-        warnings.warn(
+        warn(
             f"{name} has not changed any weight of self.encoder, and that is the network which "
-            f"the run saves and scores. {_ADVICE}",
-            stacklevel=2,
+            f"the run saves and scores. {_ADVICE}"
         )
     named = {
         "distance": (not batches.distance.is_default, "batch.distance"),
@@ -83,18 +81,16 @@ def warn_of_idle_parts(method: Method, weights_before: str, batches: Batches) ->
     }
     for key, (is_named, call) in named.items():
         if is_named and key not in batches.used:
-            warnings.warn(
+            warn(
                 f"{name} never calls {call}, so {key} has had no effect on its training. Use a "
-                "method that does, such as brcl.",
-                stacklevel=2,
+                "method that does, such as brcl."
             )
 
 
 def warn_of_turned_arrays(distance: Distance, augment: Augment, train: Selection) -> None:
     """Warn if a distance that learns from the training samples will be asked about other ones."""
     if hasattr(distance.function, "fit") and augment.orientation and train.system is not None:
-        warnings.warn(
+        warn(
             f"distance={distance.name} is fitted to the training samples, but augment.orientation "
-            "turns their arrays into ones that it has not seen. Set augment.orientation=false.",
-            stacklevel=2,
+            "turns their arrays into ones that it has not seen. Set augment.orientation=false."
         )

@@ -1,7 +1,6 @@
 """Starting the processes of a run, or joining those that torchrun or SLURM has started."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,7 +17,7 @@ from lightning_fabric.plugins.environments import (
 )
 
 from brcl._core.devices import pick_device
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.precision import has_native_bf16
 from brcl.training.config import TrainConfig
 
@@ -93,10 +92,9 @@ def _check_processes(train: TrainConfig) -> None:
                 "others would never come. In the batch script, put srun before the command."
             )
     elif wanted == 1 and (tasks := int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))) > 1:
-        warnings.warn(
+        warn(
             f"srun started {tasks} tasks, but {asked}, so each trains a run of its own. For one "
-            "run on all, set train.devices to the tasks on a node.",
-            stacklevel=2,
+            "run on all, set train.devices to the tasks on a node."
         )
 
 

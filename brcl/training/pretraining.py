@@ -2,7 +2,6 @@
 
 import json
 import logging
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
@@ -14,6 +13,7 @@ import torch
 from lightning_fabric import Fabric
 
 from brcl._core.devices import describe_device
+from brcl._core.errors import warn
 from brcl._core.files import fingerprint
 from brcl._core.locks import claim
 from brcl._core.precision import default_torch_mode
@@ -141,7 +141,7 @@ def pretrain(
     if run.verdict and fabric.is_global_zero:
         logger.info("%s", Verdict(**run.verdict))
         for warning in run.verdict["warnings"] if check else ():
-            warnings.warn(warning, stacklevel=2)
+            warn(warning)
     return run
 
 

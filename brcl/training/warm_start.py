@@ -1,11 +1,10 @@
 """Starting a run from the weights of another."""
 
 import hashlib
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl.models import Encoder, ModelConfig
 from brcl.parts import Part, Trust
 from brcl.runs.folder import Run, history_of, load_encoder
@@ -23,10 +22,9 @@ class WarmStart:
         self.name = init.folder if isinstance(init, Run) else init
         self.encoder, self.history = load_encoder(init, trust), history_of(init)
         if not self.history:
-            warnings.warn(
+            warn(
                 f"init={init} has no record of the data that it was trained on, so a test on that "
-                "data would go unnoticed. Name its run folder, if you have it.",
-                stacklevel=2,
+                "data would go unnoticed. Name its run folder, if you have it."
             )
         weights = (v.contiguous().numpy().tobytes() for v in self.encoder.state_dict().values())
         self.digest = hashlib.sha256(b"".join(weights)).hexdigest()[:16]

@@ -1,7 +1,6 @@
 """Path tables: what readers produce, how it is cleaned, and the data that it becomes."""
 
 import hashlib
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -12,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from brcl._core.errors import BRCLError, list_indices
+from brcl._core.errors import BRCLError, list_indices, warn
 from brcl.data.base import CSIData, Device
 from brcl.data.channel.synthesis import (
     AMPLITUDE,
@@ -127,10 +126,9 @@ def clean_blocks(
             f"a path{' that ' + cause if cause else '. Check the ray tracing, or leave it out'}."
         )
     if dropped.late_paths:
-        warnings.warn(
+        warn(
             f"{scenario.name}: dropped {dropped.late_paths:,} paths later than {symbol}, and "
-            f"{dropped.late_links:,} links left empty by that.",
-            stacklevel=2,
+            f"{dropped.late_links:,} links left empty by that."
         )
 
 

@@ -1,10 +1,10 @@
 """Faults of measured CSI that a careful engineer would look for before learning from it."""
 
 import logging
-import warnings
 
 import numpy as np
 
+from brcl._core.errors import warn
 from brcl.data.base import CSIData
 from brcl.data.findings.arrangement import wrong_arrangement
 from brcl.data.findings.beams import warn_of_idle_beams
@@ -46,6 +46,6 @@ def warn_of_faults(data: CSIData) -> None:
     """Warn of the findings that would spoil pretraining or ``fit``, and log the others."""
     for finding in find_faults(data):
         if finding.spoils:
-            warnings.warn(f"{data.name}: {finding}", stacklevel=2)
+            warn(f"{data.name}: {finding}")
         else:
             logger.info("%s: %s", data.name, finding)

@@ -1,10 +1,9 @@
 """Data on which beams are easy to guess, so that a high score means nothing."""
 
-import warnings
-
 import numpy as np
 import torch
 
+from brcl._core.errors import warn
 from brcl.beamforming import dft_codebook, gain_ratios
 from brcl.data.base import CSIData
 from brcl.data.findings.subset import FEWEST, is_simulated, subset_of
@@ -57,9 +56,8 @@ def _why_idle(data: CSIData) -> str | None:
 def warn_of_idle_beams(data: CSIData) -> None:
     """Warn of data in which a beam can be chosen well without learning anything."""
     if reason := _why_idle(data):
-        warnings.warn(
+        warn(
             f"The beams of {data.name} say little, so a high validation_gain_ratio or beam score "
             f"means nothing: {reason} Otherwise use distance=chart, and judge the encoder by "
-            "labels of your own.",
-            stacklevel=2,
+            "labels of your own."
         )

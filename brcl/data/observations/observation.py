@@ -1,7 +1,6 @@
 """What a receiver has of a channel: the key ``observe``."""
 
 import io
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from brcl._core.csi import Shape
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.precision import full_precision
 from brcl._core.seeding import seeded, stream
 from brcl.data.base import CSIData, Device
@@ -61,10 +60,9 @@ class Observation:
             before = torch.get_rng_state()
             observation.shape = Shape(*observation(data[:2], stream("observe")).shape[1:])
             if not torch.equal(before, torch.get_rng_state()):
-                warnings.warn(
+                warn(
                     f"observe={observation.part.name} draws from torch's global generator, so no "
-                    "two scorings will see the same input. Draw with generator=generator.",
-                    stacklevel=2,
+                    "two scorings will see the same input. Draw with generator=generator."
                 )
         return observation
 

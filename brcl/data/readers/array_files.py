@@ -2,11 +2,10 @@
 
 import math
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from brcl._core.errors import BRCLError, reading, refuse_lfs_pointer
+from brcl._core.errors import BRCLError, reading, refuse_lfs_pointer, warn
 from brcl.data.readers.dichasus import read_dichasus
 from brcl.data.readers.hdf5 import read_hdf5
 from brcl.data.readers.layout import Layout
@@ -126,10 +125,9 @@ def warn_of_paths(path: Path, contents: Contents, key: str, num_subcarriers: int
         real = [arrays[0].shape for arrays in contents.arrays.values() if not arrays[0].is_complex]
         beside = len(shape) in (6, 7) and (*shape[:-5], shape[-4], shape[-2]) in real
     if beside:
-        warnings.warn(
+        warn(
             f"{path}: {key} with its delays tau is an impulse response, whose axis holds paths, "
             "not subcarriers. Save the frequency response in its place: Sionna's "
             "cir_to_ofdm_channel(frequencies, a, tau) or paths.cfr(frequencies), which is "
-            "H[f] = sum over paths of a exp(-2j pi f tau).",
-            stacklevel=2,
+            "H[f] = sum over paths of a exp(-2j pi f tau)."
         )

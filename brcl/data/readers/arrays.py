@@ -1,7 +1,6 @@
 """Dense CSI that users bring: naming the axes of an array, and reading its rows when indexed."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from brcl._core.csi import Shape
-from brcl._core.errors import BRCLError, reading
+from brcl._core.errors import BRCLError, reading, warn
 from brcl._core.panel import Panel
 from brcl.data.base import CSIData, Device
 from brcl.data.readers import layout as layouts
@@ -78,7 +77,7 @@ def warn_of_form(where: object, rows: Rows, keys: Sequence[str] = ()) -> None:
     most = max(1, _PROBED_ENTRIES // math.prod(layouts.sample_shape(rows.terms)))
     probed = np.linspace(0, count - 1, min(count, most, _PROBED_SAMPLES)).astype(np.int64)
     if reason := doubt(rows.form, rows.numbers(probed), keys):
-        warnings.warn(f"In {where}, {reason}.", stacklevel=2)
+        warn(f"In {where}, {reason}.")
 
 
 class ArrayData(CSIData):

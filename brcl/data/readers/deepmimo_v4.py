@@ -4,7 +4,6 @@ They are read here, not by ``deepmimo.load``, which prompts, lower-cases paths a
 """
 
 import json
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.io
 
-from brcl._core.errors import BRCLError, list_indices, reading
+from brcl._core.errors import BRCLError, list_indices, reading, warn
 from brcl.data.channel.paths import Rays, Scenario
 from brcl.data.channel.synthesis import AOA_AZIMUTH, AOA_ZENITH, AOD_ZENITH, DELAY_S, PHASE
 from brcl.data.readers.choice import Choice, chosen
@@ -69,11 +68,10 @@ def _repair_for(name: str, tracer: str, repair: bool | None) -> Repair | None:
     for word, (mend, fault) in _FAULTS.items():
         if word in tracer.lower():
             if repair is None:
-                warnings.warn(
+                warn(
                     f"{name} {fault}. Its channels are left as DeepMIMO gives them. repair=true "
                     "(data.repair in the commands that have data) restores them, and repair=false "
-                    "keeps them without this warning.",
-                    stacklevel=2,
+                    "keeps them without this warning."
                 )
             return mend if repair else None
     return None
@@ -147,11 +145,10 @@ def _transmitters(name: str, sets: list[dict[str, Any]], synthetic: bool) -> lis
     for tx_set in (s for s in sets if s["is_tx"]):
         elements = 1 if synthetic else max(1, int(tx_set.get("num_ant", 1)))
         if elements > 1 and tx_set["num_points"] > 1:
-            warnings.warn(
+            warn(
                 f"{name} was traced with synthetic_array=False, so its points are the {elements} "
                 "antenna elements of a base station. The first element stands for the station, "
-                "whose array is that of data.system.",
-                stacklevel=2,
+                "whose array is that of data.system."
             )
         found += [(tx_set["id"], point) for point in range(0, tx_set["num_points"], elements)]
     return found
@@ -189,10 +186,9 @@ def v4_scenario(folder: Path, name: str, choice: Choice) -> Scenario:
     }
     idle = [station for station in stations if on_disk.isdisjoint(tails[station])]
     if 0 < len(idle) < len(stations):
-        warnings.warn(
+        warn(
             f"{name}: base stations {list_indices(idle)} have no ray files, and are left out. An "
-            "idle radio unit has none; otherwise unzip or download the scenario again.",
-            stacklevel=2,
+            "idle radio unit has none; otherwise unzip or download the scenario again."
         )
         stations = [station for station in stations if station not in idle]
     link_sets = [

@@ -1,7 +1,6 @@
 """Dense CSI in one file or in many, each of which may hold many cells."""
 
 import re
-import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
 from pathlib import Path
@@ -62,7 +61,9 @@ class _Entry(NamedTuple):
 class _File:
     """The samples of one file. Its arrays are opened when they are first read."""
 
-    def __init__(self, path: Path, key: Names, layout: str, many: bool, warn: bool = False) -> None:
+    def __init__(
+        self, path: Path, key: Names, layout: str, many: bool, warns: bool = False
+    ) -> None:
         # The one array of an .npy file has no name, whatever key the other sources need.
         keys = [] if path.suffix.lower() == ".npy" else [k.lstrip("/") for k in split_names(key)]
         contents = list_arrays(path, keys + (delays_of(keys[0]) if keys and warn else []))
@@ -106,18 +107,17 @@ class _File:
         self.path, self.starts = path, np.cumsum([0, *counts])
         self.entries, self.linked = entries, contents.linked
         self._open = lru_cache(1)(lambda number: Rows(*entries[number]))  # the last stays open
-        if warn:
+        if warns:
             warn_of_paths(path, contents, keys[0], self.shape.num_subcarriers)
             with reading(path):
                 first = next(i for i, entry in enumerate(self.entries) if entry.terms)
                 warn_of_form(path, self._open(first), keys)
             if contents.matlab and parsed.num_axes > len(self.stored_shape):
-                warnings.warn(
+                warn(
                     f"{path} has the shape {self.stored_shape}, with fewer axes than the layout "
                     f"{layout} names. MATLAB drops trailing axes of length 1, so it is read as "
                     f"{self.shape}. If the array was squeezed, an inner axis may be the missing "
-                    "one: leave that name out of the layout.",
-                    stacklevel=2,
+                    "one: leave that name out of the layout."
                 )
 
     def _read_entry(self, number: int, rows: np.ndarray) -> np.ndarray:
@@ -162,7 +162,7 @@ class FileData(ArrayData):
         how = key, ",".join(split_names(layout)), len(names) > 1
         self.starts = np.zeros(len(names) + 1, np.int64)
         try:
-            first = _File(root / names[0], *how, warn=True)
+            first = _File(root / names[0], *how, warns=True)
             assert first.shape
             for i in tqdm(range(len(names)), f"listing {name}", leave=False, disable=None, delay=1):
                 file = _File(root / names[i], *how) if i else first

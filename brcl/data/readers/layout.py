@@ -17,13 +17,12 @@ stand for ``subcarrier``, and ``angle`` for ``tx``, in forms that are undone on 
 
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from brcl._core.csi import Shape
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.panel import Panel
 from brcl.data.domains import STANDS_FOR, stored_forms
 from brcl.data.readers.parts import CARTESIAN, Form, part_names
@@ -183,9 +182,8 @@ def warn_of_merged_tx(where: object, terms: Sequence[Term], panel: Panel) -> Non
     """Warn if several axes, which hint at a panel, have become one line of antennas."""
     lengths = [str(term.length) for term in terms if term.role == "tx" and term.length > 1]
     if len(lengths) > 1 and panel.rows == 1:
-        warnings.warn(
+        warn(
             f"The {' by '.join(lengths)} tx antennas of {where} are read as {panel}. If they are "
             "a planar or dual-polarised panel, call these axes tx_row, tx_column and tx_pol in "
-            "the layout. If they do lie in one line, call each tx_column.",
-            stacklevel=2,
+            "the layout. If they do lie in one line, call each tx_column."
         )

@@ -11,7 +11,6 @@ panel, and those with drops.
 import hashlib
 import json
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -21,7 +20,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from brcl._core.csi import Shape, unit_norm, usable
-from brcl._core.errors import BRCLError, list_indices, reading
+from brcl._core.errors import BRCLError, list_indices, reading, warn
 from brcl._core.files import (
     atomic,
     check_version,
@@ -139,7 +138,7 @@ def warn_unusable(name: str, broken: list[int], zero: list[int], fate: str) -> N
     """Name the samples that are not finite and those that are all zero."""
     for rows, fault in ((broken, "hold NaN or infinity"), (zero, "are all zero")):
         if rows:
-            warnings.warn(f"{name}: samples {list_indices(rows)} {fault}; {fate}.", stacklevel=2)
+            warn(f"{name}: samples {list_indices(rows)} {fault}; {fate}.")
 
 
 def _write_array(folder: Path, data: CSIData) -> dict[str, Any]:

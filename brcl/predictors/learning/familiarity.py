@@ -1,13 +1,13 @@
 """Whether a sample is like those that a fit saw, and the warning when many are not."""
 
 import math
-import warnings
 
 import numpy as np
 import torch
 from scipy.special import bdtrc
 from torch import Tensor, nn
 
+from brcl._core.errors import warn
 from brcl.charting.charts import nearest
 from brcl.charting.feature_sets import FeatureSet, Spectra, fit_sets, sets_of
 from brcl.charting.subset import Subset
@@ -129,8 +129,7 @@ def warn_of_unfamiliar(name: str, signs: Tensor, stored: int, shift_db: float) -
     advice = [*SIGNS.values()][cause][1]
     if shift_db and cause == LEVEL:
         advice = f"The level is {shift_db:+.0f} dB from that of like samples in the fit. {_SCALE}"
-    warnings.warn(
+    warn(
         f"Predictions for {name} may be far off: {count / len(worst):.0%} of its samples "
-        f"({count:,} of {len(worst):,}) are unfamiliar, and assess says which. {advice}",
-        stacklevel=3,
+        f"({count:,} of {len(worst):,}) are unfamiliar, and assess says which. {advice}"
     )

@@ -1,13 +1,12 @@
 """The minibatch loop that trains heads, alone or together with an encoder."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from brcl._core.errors import BRCLError
+from brcl._core.errors import BRCLError, warn
 from brcl._core.progress import progress
 from brcl._core.schedule import rate_factor
 from brcl.tasks.base import Examples, Task
@@ -65,10 +64,9 @@ def descend(
     if not loss.isfinite():
         raise BRCLError("Training on the labels turned NaN or infinite. Lower its learning_rate.")
     if _diverged(torch.stack(losses)):
-        warnings.warn(
+        warn(
             f"Training on {count:,} labelled examples diverged: the loss fell and rose again, so "
-            "its scores are too low. Lower the task's learning_rate, or those under joint.",
-            stacklevel=2,
+            "its scores are too low. Lower the task's learning_rate, or those under joint."
         )
 
 

@@ -1,11 +1,11 @@
 """Linear heads, fitted to their optimum so that no learning rate decides a score."""
 
-import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
+from brcl._core.errors import warn
 from brcl._core.precision import in_full_precision
 from brcl._core.products import linear
 from brcl.tasks.heads.angular import AngularFilter
@@ -26,10 +26,9 @@ def _minimise(objective: Callable[[], float], v: Tensor, max_iterations: int) ->
     optimizer.step(objective)
     done = optimizer.state[v]
     if done["n_iter"] >= max_iterations or done["func_evals"] >= optimizer.defaults["max_eval"]:
-        warnings.warn(
+        warn(
             f"The linear head stopped at its cap of {max_iterations} iterations before it had "
-            "converged, so its score may be too low. Raise beam.max_iterations.",
-            stacklevel=3,
+            "converged, so its score may be too low. Raise beam.max_iterations."
         )
 
 
