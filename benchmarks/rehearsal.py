@@ -118,9 +118,11 @@ def stage(name: str, scratch: Path, *words: str, kill_at: str | None = None) -> 
     times.append(time.perf_counter())
     if process.returncode != (-9 if kill_at else 0):
         sys.exit(f"{name} ended with status {process.returncode}:\n{''.join(lines[-20:])}")
+    silences = np.diff(times)
+    before = ["the start", *lines][silences.argmax()].strip()[:40]
     print(
         f"{name}: {times[-1] - times[0]:.0f} s ({cpu_s:.0f} CPU s), {peak / 1e9:.2f} GB, "
-        f"silent for at most {np.diff(times).max():.0f} s",
+        f"silent for at most {silences.max():.0f} s, after {before!r}",
         flush=True,
     )
 

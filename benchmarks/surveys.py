@@ -115,7 +115,7 @@ def assess(folder: Path) -> Figures:
 
     def work_seconds(keys: dict[str, Any]) -> float:
         with contextlib.redirect_stdout(io.StringIO()):
-            return timed(partial(predict.execute, predict.DEFAULTS | keys))[1]
+            return timed(partial(predict.execute, predict.Options(**keys)))[1]
 
     found = {}
     for name, count in (("berlin", 100), ("berlin", 1000), ("site", 100)):

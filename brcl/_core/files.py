@@ -65,10 +65,23 @@ def atomic(target: Path) -> Iterator[Path]:
         ) from error
 
 
+def write_text(path: Path, text: str) -> None:
+    """Write ``text`` atomically, as UTF-8 and with its line ends as they are."""
+    with atomic(path) as scratch:
+        scratch.write_bytes(text.encode())
+
+
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Write ``content`` atomically."""
-    with atomic(path) as scratch:
-        scratch.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+    write_text(path, json.dumps(content, indent=2) + "\n")
+
+
+def folder_from(out: str | Path) -> Path:
+    """``out`` as a path, unless a file is in the way."""
+    folder = Path(out).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise BRCLError(f"out={folder} is a file. Name a folder.")
+    return folder
 
 
 def check_version(found: object, known: int, path: Path) -> None:

@@ -3,7 +3,7 @@
 There a lock is a file that exists. A killed job leaves it behind, so messages say which it is.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -44,6 +44,14 @@ def lock_for(target: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def write_once(target: Path, write: Callable[[], None]) -> None:
+    """Call ``write``, unless ``target`` is there or another process writes it meanwhile."""
+    if not target.exists():
+        with lock_for(target):
+            if not target.exists():
+                write()
 
 
 @contextmanager

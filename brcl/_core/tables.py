@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from brcl._core.files import atomic
+from brcl._core.files import write_text
 from brcl._core.sheets import as_text, from_text
 
 _NAMES = ("method", "variant")
@@ -27,8 +27,7 @@ def as_csv(table: pd.DataFrame, digits: int = 5) -> str:
 
 def write_table(path: Path, table: pd.DataFrame, digits: int = 5) -> None:
     """Write :func:`as_csv` atomically."""
-    with atomic(path) as scratch:
-        scratch.write_text(as_csv(table, digits), encoding="utf-8", newline="\n")
+    write_text(path, as_csv(table, digits))
 
 
 def read_table(path: Path) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import TypeVar
 import torch
 
 from brcl._core.precision import full_precision
+from brcl._core.progress import progress
 
 T = TypeVar("T")
 
@@ -18,16 +19,20 @@ def _run(gradients: bool, job: Callable[[], T]) -> T:
         return job()
 
 
-def side_by_side(jobs: Sequence[Callable[[], T]], device: torch.device | str) -> list[T]:
+def side_by_side(
+    jobs: Sequence[Callable[[], T]], device: torch.device | str, title: str = ""
+) -> list[T]:
     """The results of ``jobs``. On a CPU, each of torch's threads takes whole jobs, in order.
 
     A job must not draw from a global generator. Its result then depends on no other job.
+    With a ``title``, a bar counts the jobs.
     """
+    counted = partial(progress, title=title, total=len(jobs), disable=not title)
     threads = torch.get_num_threads()
     workers = min(threads, len(jobs))
     by_thread = "OpenMP" in torch.__config__.parallel_info().rpartition("backend")[2]
     if workers < 2 or torch.device(device).type != "cpu" or not by_thread:
-        return [job() for job in jobs]
+        return [job() for job in counted(jobs)]
     ready = threading.Barrier(workers + 1)
 
     def narrow() -> None:
@@ -47,6 +52,6 @@ def side_by_side(jobs: Sequence[Callable[[], T]], device: torch.device | str) ->
         finally:
             torch.set_num_threads(threads)  # OpenMP counts by thread: the workers keep their 1
         with full_precision(torch.device("cpu")):  # a setting that all threads share
-            return list(pool.map(partial(_run, torch.is_grad_enabled()), jobs))
+            return list(counted(pool.map(partial(_run, torch.is_grad_enabled()), jobs)))
     finally:
         pool.shutdown(cancel_futures=True)

@@ -1,12 +1,13 @@
 """``brcl compare``."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
+from brcl._core.files import folder_from
 from brcl._core.settings import Text, settings
 from brcl.cli.arguments import items_of
 from brcl.cli.evaluate import typed_data
-from brcl.cli.options import Modules, defaults_of, folder_from, parse, part_of
+from brcl.cli.options import Modules, part_of
 from brcl.comparing.comparison import MARKDOWN, compare
 from brcl.comparing.table import Columns
 from brcl.data import DataConfig
@@ -52,12 +53,8 @@ class Options(EvalConfig):
     style: Style = "column"
 
 
-DEFAULTS = defaults_of(Options)
-
-
-def execute(config: dict[str, Any]) -> None:
+def execute(options: Options) -> None:
     """Score what is missing, and print the table."""
-    options = parse(Options, config)
     out, runs = folder_from(options.out), options.runs
     if options.encoders and runs == Options.runs and not any(Path("runs").rglob(MANIFEST)):
         runs = ()

@@ -15,7 +15,6 @@ from brcl._core.errors import BRCLError
 from brcl._core.precision import has_native_bf16
 from brcl._core.settings import Count, settings
 from brcl.cli.help import config_folder
-from brcl.cli.options import defaults_of, parse
 from brcl.distributed import gather_batch
 from brcl.doctor.checks import PRECISIONS, Check, physics_checks, training_checks
 from brcl.doctor.cost import training_hours, training_speeds
@@ -60,9 +59,6 @@ class Options:
     speed: bool = True
 
 
-DEFAULTS = defaults_of(Options)
-
-
 def _checks(fabric: Fabric, compiled: bool) -> Iterator[Check]:
     device, native = fabric.device, has_native_bf16(fabric.device)
     for precision in PRECISIONS:
@@ -100,9 +96,8 @@ def _speed(device: torch.device) -> None:
         )
 
 
-def execute(config: dict[str, Any]) -> None:
+def execute(options: Options) -> None:
     """Print each check and the speed. A mismatch on any process is an error."""
-    options = parse(Options, config)
     # Fabric stays in float32, since each check gives its networks their own precision.
     train = as_launched(TrainConfig(**vars(options.train), precision="32-true"))
     fabric, failed = make_fabric(train), []

@@ -12,7 +12,7 @@ from brcl._core.errors import BRCLError
 from brcl._core.locks import lock_for
 from brcl._core.settings import Text, settings
 from brcl.beamforming import dft_codebook, gain_ratios
-from brcl.cli.options import DEMO, Modules, defaults_of, parse
+from brcl.cli.options import DEMO, Modules
 from brcl.cli.source import SourceOptions, refuse_overwriting, remembering
 from brcl.data import CSIData, open_csi
 from brcl.data.base import gathered
@@ -42,9 +42,6 @@ class Options(SourceOptions):
     trust: Modules = ()
 
 
-DEFAULTS = defaults_of(Options)
-
-
 def _labels(data: CSIData, device: torch.device) -> dict[str, Any]:
     """Each sample's position and line of sight, if the source has them, and its best DFT beam."""
     labels = source_labels(data)
@@ -62,9 +59,8 @@ def _labels(data: CSIData, device: torch.device) -> dict[str, Any]:
     return {name: values for name, values in columns.items() if pd.notna(values).any()}
 
 
-def execute(config: dict[str, Any]) -> None:
+def execute(options: Options) -> None:
     """Embed one source. Path data is synthesised in the system that the run used."""
-    options = parse(Options, config)
     source, run = options.located("embed"), open_run(options.run, options.trust)
     encoder, device, known = run.encoder(), announce_device(options.device), run.recorded_data
     source = remembering(source, [known.completed(s) for s in (*known.train, *known.test_sources)])

@@ -2,15 +2,13 @@
 
 from typing import Any
 
+from brcl._core.files import folder_from
 from brcl._core.settings import Natural, Text, flatten, settings, to_dict
 from brcl._core.tables import read_table
 from brcl.cli.commands import LABEL_KEYS
 from brcl.cli.options import (
     DEMO,
     Modules,
-    defaults_of,
-    folder_from,
-    parse,
     part_of,
     typed_on_the_line,
 )
@@ -47,9 +45,6 @@ class Options(EvalConfig):
     variant: Text | None = None
     data: DataConfig = DataConfig()
     trust: Modules = ()
-
-
-DEFAULTS = defaults_of(Options)
 
 
 def _differences(usual: object, given: object, prefix: str = "") -> dict[str, Any]:
@@ -98,9 +93,8 @@ def _variant(run: Run, data: DataConfig, protocol: EvalConfig) -> str:
     return " ".join(filter(None, [run.config["variant"], *words]))
 
 
-def execute(config: dict[str, Any]) -> None:
+def execute(options: Options) -> None:
     """Score a run, print the tables and draw the figures."""
-    options = parse(Options, config)
     run = open_run(options.run, options.trust)
     usual = options.run.replace(BUNDLED, "runs/shipped") if options.run in SHIPPED else run.folder
     out = folder_from(options.out or usual)

@@ -1,12 +1,11 @@
 """``brcl export``."""
 
 import logging
-from typing import Any
 
 from brcl._core.devices import announce_device
 from brcl._core.errors import BRCLError
 from brcl._core.settings import Count, Text, settings
-from brcl.cli.options import Modules, defaults_of, parse
+from brcl.cli.options import Modules
 from brcl.predictors import export_model, load_predictor
 from brcl.predictors.storage import holds_predictor
 from brcl.runs.folder import SHIPPED, load_encoder
@@ -30,12 +29,8 @@ class Options:
     trust: Modules = ()
 
 
-DEFAULTS = defaults_of(Options)
-
-
-def execute(config: dict[str, Any]) -> None:
+def execute(options: Options) -> None:
     """Export a model, and say what goes in and what comes out."""
-    options = parse(Options, config)
     if options.run is None or options.out is None:
         raise BRCLError("Name the model and the file, such as run=runs/where out=where.onnx.")
     predicts = options.run not in SHIPPED and holds_predictor(options.run)

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from brcl._core.errors import BRCLError, warn
+from brcl._core.files import folder_from
 from brcl._core.settings import Count, Natural, Positive, Text, settings
-from brcl.cli.options import Modules, defaults_of, folder_from, parse
+from brcl.cli.options import Modules
 from brcl.cli.source import SourceOptions
 from brcl.data import open_csi
 from brcl.data.config import Names
@@ -78,12 +78,8 @@ class Options(SourceOptions):
     trust: Modules = ()
 
 
-DEFAULTS = defaults_of(Options)
-
-
-def execute(config: dict[str, Any]) -> None:
+def execute(options: Options) -> None:
     """Fit a predictor, print its report and save it. ``out`` is ``runs/NAME-fit`` by default."""
-    options = parse(Options, config)
     source = options.located("learn from")
     if options.labels is None and options.labels_key is None:
         raise BRCLError(

@@ -1,12 +1,10 @@
 """``brcl inspect``."""
 
 from pathlib import Path
-from typing import Any
 
 from brcl._core.devices import announce_device
 from brcl._core.errors import BRCLError
 from brcl._core.settings import Text, settings
-from brcl.cli.options import defaults_of, parse
 from brcl.cli.source import SourceOptions
 from brcl.data import open_csi
 from brcl.data.inspection import describe_files, survey
@@ -25,12 +23,8 @@ class Options(SourceOptions):
     out: Text | None = None
 
 
-DEFAULTS = defaults_of(Options)
-
-
-def execute(config: dict[str, Any]) -> None:
+def execute(options: Options) -> None:
     """List what a source holds and, if it opens, survey its samples."""
-    options = parse(Options, config)
     source = options.located("inspect")
     if options.out and Path(options.out).suffix.lower() != ".png":
         raise BRCLError(f"out={options.out} must name a .png file.")

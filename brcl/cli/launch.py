@@ -21,10 +21,13 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from brcl._core.errors import BRCLError
+from brcl._core.settings import to_dict
 from brcl.cli.arguments import as_typed
+from brcl.cli.commands import COMMANDS
 from brcl.cli.cores import watch_cores
 from brcl.cli.help import config_folder, keys_of, suggestion
 from brcl.cli.memory import keep_freed_memory
+from brcl.cli.options import parse
 from brcl.cli.own_parts import with_own_parts
 from brcl.cli.sweeps import in_a_sweep, note_swept_keys, refuse_empty_sweep
 
@@ -132,13 +135,15 @@ def _terminal_output() -> Iterator[None]:
 
 
 def launch(command: str, module: ModuleType) -> None:
-    """Run ``module.execute`` on ``configs/COMMAND.yaml``, which builds on ``module.DEFAULTS``.
+    """Run ``module.execute`` on the ``module.Options`` of ``configs/COMMAND.yaml``.
 
     ``BRCL_TRACEBACK=1`` shows the traceback of an error that is otherwise one message.
     """
     keep_freed_memory()
     watch_cores()
-    ConfigStore.instance().store(f"{command}_defaults", module.DEFAULTS)
+    defaults, without = to_dict(module.Options()), COMMANDS[command].without
+    defaults = {key: value for key, value in defaults.items() if key not in without}
+    ConfigStore.instance().store(f"{command}_defaults", defaults)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors in place of printing
 
     errors: Any = partial(_plain_errors, command)
@@ -153,7 +158,7 @@ def launch(command: str, module: ModuleType) -> None:
         values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         # Hydra would put a line of its own above the message. In a sweep, that names the job.
         with nullcontext() if in_a_sweep() else errors():
-            return module.execute(values)
+            return module.execute(parse(module.Options, values))
 
     with _terminal_output(), errors(), _known_keys(command):
         sys.argv[1:] = with_own_parts(as_typed(sys.argv[1:]))

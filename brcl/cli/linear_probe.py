@@ -1,13 +1,13 @@
 """``brcl linear_probe``: ``evaluate`` with beam selection on a frozen encoder alone."""
 
-from typing import Any
+from dataclasses import replace
 
 from brcl._core.settings import settings
 from brcl.cli import evaluate
-from brcl.cli.commands import COMMANDS
 from brcl.cli.evaluate import Options as EvaluateOptions
-from brcl.cli.options import defaults_of, parse, typed_on_the_line
+from brcl.cli.options import typed_on_the_line
 from brcl.evaluation.config import EvalConfig
+from brcl.parts import PartList
 
 
 @settings
@@ -19,17 +19,13 @@ class Options(EvaluateOptions):
             an angular head adds the rules that it has to beat, such as ``sweep``.
     """
 
-    controls: tuple[Any, ...] = ("untrained",)
+    controls: PartList = ("untrained",)
 
 
-DEFAULTS = defaults_of(Options, *COMMANDS["linear_probe"].without)
-
-
-def execute(config: dict[str, Any]) -> None:
+def execute(options: Options) -> None:
     """Probe a run."""
-    if "controls" not in typed_on_the_line():
-        controls = [*config["controls"], *parse(Options, config).rivals]
-        if config["controls"] == DEFAULTS["controls"]:  # these gain what the run's input calls for
-            controls = list(EvalConfig().controls)
-        config = config | {"controls": controls}
-    evaluate.execute(config | {"tasks": ["beam"]})
+    controls = options.controls
+    if "controls" not in typed_on_the_line():  # the default ones gain what the input calls for
+        is_default = controls == Options.controls
+        controls = EvalConfig().controls if is_default else controls + options.rivals
+    evaluate.execute(replace(options, tasks=("beam",), controls=controls))

@@ -9,7 +9,6 @@ import pydantic
 import yaml
 from hydra.core.hydra_config import HydraConfig
 
-from brcl._core.errors import BRCLError
 from brcl._core.settings import flatten, to_dict
 from brcl.cli.help import config_folder
 
@@ -27,22 +26,9 @@ def parse(kind: type[T], config: dict[str, Any]) -> T:
     return pydantic.TypeAdapter(kind).validate_python(config)
 
 
-def defaults_of(kind: type, *left_out: str) -> dict[str, Any]:
-    """The config tree of a settings class at its defaults."""
-    return {key: value for key, value in to_dict(kind()).items() if key not in left_out}
-
-
 def part_of(value: Any, kind: type[T]) -> T:
     """The fields of ``value`` that its parent class ``kind`` has."""
     return kind(**{field.name: getattr(value, field.name) for field in fields(kind)})  # type: ignore[arg-type]
-
-
-def folder_from(out: str | Path) -> Path:
-    """``out`` as a path, unless a file is in the way."""
-    folder = Path(out).expanduser()
-    if folder.exists() and not folder.is_dir():
-        raise BRCLError(f"out={folder} is a file. Name a folder.")
-    return folder
 
 
 def typed_on_the_line() -> set[str]:
@@ -80,3 +66,8 @@ def only_typed(
         for key, value in values.items()
         if key not in defaults or value != defaults[key] or f"{group}.{key}" in typed
     }
+
+
+def typed_in(settings: object, group: str) -> dict[str, Any]:
+    """:func:`only_typed` for an object of a settings class."""
+    return only_typed(to_dict(settings), to_dict(type(settings)()), group)

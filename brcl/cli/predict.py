@@ -11,7 +11,7 @@ from brcl._core.files import atomic
 from brcl._core.locks import lock_for
 from brcl._core.settings import Text, settings
 from brcl._core.sheets import as_text, write_sheet
-from brcl.cli.options import Modules, defaults_of, parse
+from brcl.cli.options import Modules
 from brcl.cli.source import SourceOptions, remembering
 from brcl.data import Source, open_csi
 from brcl.predictors import load_predictor
@@ -39,9 +39,6 @@ class Options(SourceOptions):
     trust: Modules = ()
 
 
-DEFAULTS = defaults_of(Options)
-
-
 def _cell(value: Any) -> object:
     if isinstance(value, str):
         return as_text(value)
@@ -58,9 +55,8 @@ def _header(before: list[str], labels: list[str], after: list[str]) -> list[str]
     return header + after
 
 
-def execute(config: dict[str, Any]) -> None:
+def execute(options: Options) -> None:
     """Write a row for every sample. That of an unusable sample is empty."""
-    options = parse(Options, config)
     source = options.located("predict from")
     if options.run is None:
         raise BRCLError("Name the predictor: run= the out folder of a fit, or its file.")

@@ -1,10 +1,7 @@
 """``brcl prepare``."""
 
-from typing import Any
-
 from brcl._core.devices import announce_device
 from brcl._core.settings import settings
-from brcl.cli.options import defaults_of, parse
 from brcl.data import DataConfig, load_splits
 from brcl.data.preparing import prepare_source
 
@@ -22,12 +19,8 @@ class Options:
     device: str = "auto"
 
 
-DEFAULTS = defaults_of(Options)
-
-
-def execute(config: dict[str, Any]) -> None:
+def execute(options: Options) -> None:
     """Prepare each source in turn, then the descriptor cache if one is asked for."""
-    options = parse(Options, config)
     data, device = options.data, announce_device(options.device)
     for source in (*data.train, *data.test_sources):
         print(prepare_source(source, data).summary(), flush=True)

@@ -10,7 +10,7 @@ from lightning_fabric.utilities.rank_zero import rank_zero_only
 
 from brcl._core.settings import Natural, Text, settings
 from brcl.augment import Augment
-from brcl.cli.options import DEMO, Modules, defaults_of, only_typed, parse
+from brcl.cli.options import DEMO, Modules, only_typed, typed_in
 from brcl.cli.own_parts import as_named
 from brcl.cli.sweeps import in_a_sweep, job_folder, swept_overrides
 from brcl.data import DataConfig
@@ -68,9 +68,6 @@ class Options:
     trust: Modules = ()
 
 
-DEFAULTS = defaults_of(Options, "method")
-
-
 def _outside(overrides: Iterable[str], *keys: str) -> list[str]:
     """The overrides less those of ``keys``, and less those that are no part of a variant."""
     ignored = {"out", "seed", "method", "variant", "trust", "train.logger", *keys}
@@ -114,9 +111,8 @@ def _report(run: Run) -> None:
     )
 
 
-def execute(config: dict[str, Any]) -> float | None:
+def execute(options: Options) -> float | None:
     """Train, or go on training. The last ``validation_gain_ratio`` goes to Hydra's sweeper."""
-    options = parse(Options, config)
     name, method = split_name(options.method)
     method = only_typed(method, method_part(method).target.defaults(), "method")
     variant, out = _variant_and_folder(options, name)
@@ -124,11 +120,11 @@ def execute(config: dict[str, Any]) -> float | None:
         out,
         method,
         data=options.data,
-        augment=only_typed(config["augment"], DEFAULTS["augment"], "augment"),
-        model=only_typed(config["model"], DEFAULTS["model"], "model"),
+        augment=typed_in(options.augment, "augment"),
+        model=typed_in(options.model, "model"),
         distance=options.distance,
         observe=options.observe,
-        train=only_typed(config["train"], DEFAULTS["train"], "train"),
+        train=typed_in(options.train, "train"),
         seed=options.seed,
         name=options.name or name,
         variant=variant,

@@ -1,9 +1,11 @@
 """``brcl reproduce``."""
 
+from dataclasses import replace
 from typing import Any
 
+from brcl._core.files import folder_from
 from brcl._core.settings import Natural, Text, settings
-from brcl.cli.options import Modules, defaults_of, folder_from, only_typed, parse
+from brcl.cli.options import Modules, typed_in
 from brcl.experiments import Experiment, collect, reproduce
 from brcl.experiments.config import Stage
 
@@ -14,7 +16,7 @@ class Options:
 
     Attributes:
         experiment: what is run: ``smoke``, ``bundled``, ``study``, ``paper``, ``3gpp``,
-            ``contests``, ``distances`` or ``spectrum``.
+            ``contests``, ``distances``, ``spectrum`` or ``estimation``.
         out: the folder for the runs, tables and figures. None is ``runs/NAME`` of the experiment.
         stage: do all the work, or only the pretraining, the scoring with the analyses, or the
             collecting of finished parts into tables and figures.
@@ -31,20 +33,14 @@ class Options:
     trust: Modules = ()
 
 
-DEFAULTS = defaults_of(Options)
-
-
-def execute(config: dict[str, Any]) -> None:
+def execute(options: Options) -> None:
     """Do whatever of an experiment is still missing."""
-    experiment = dict(config["experiment"])
-    for group in ("augment", "model", "train"):
-        if isinstance(values := experiment.get(group), dict):
-            usual = DEFAULTS["experiment"][group]
-            experiment[group] = only_typed(values, usual, f"experiment.{group}")
-    options = parse(Options, config | {"experiment": experiment})
-    out = folder_from(options.out or f"runs/{options.experiment.name}")
+    groups = {key: getattr(options.experiment, key) for key in ("augment", "model", "train")}
+    typed: Any = {key: typed_in(group, f"experiment.{key}") for key, group in groups.items()}
+    experiment = replace(options.experiment, **typed)
+    out = folder_from(options.out or f"runs/{experiment.name}")
     if options.stage != "collect":
-        reproduce(options.experiment, out, options.stage, options.only, options.seed, options.trust)
+        reproduce(experiment, out, options.stage, options.only, options.seed, options.trust)
     whole = options.stage == "all" and options.only is None and options.seed is None
     if whole or options.stage == "collect":
         collect(out)

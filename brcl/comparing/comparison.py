@@ -1,7 +1,6 @@
 """``compare``: find the runs, score what is missing, and write the table and the figures."""
 
-import glob
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -13,7 +12,7 @@ from matplotlib.figure import Figure
 
 from brcl._core.devices import announce_device, describe_device, pick_device
 from brcl._core.errors import BRCLError, warn
-from brcl._core.files import atomic, read_versioned_json, write_json
+from brcl._core.files import folder_from, read_versioned_json, write_json, write_text
 from brcl._core.locks import lock_for
 from brcl._core.precision import default_torch_mode
 from brcl._core.settings import to_dict
@@ -28,6 +27,7 @@ from brcl.comparing.candidates import (
 )
 from brcl.comparing.encoders import Place, open_encoders
 from brcl.comparing.figures import figures_of
+from brcl.comparing.finding import RunName, find_runs
 from brcl.comparing.formats import Report
 from brcl.comparing.notes import budgets_of, cautions_of, protocol_of
 from brcl.comparing.rows import Arrangement, TableEntry, require_named
@@ -40,62 +40,11 @@ from brcl.parts import PartSpec, Trust
 from brcl.parts.importing import Untrusted
 from brcl.plots.layout import Style, save_figure
 from brcl.runs.differences import under, without
-from brcl.runs.folder import ENCODER, LOG, MANIFEST, SHIPPED, Run, package_versions
+from brcl.runs.folder import package_versions
 
 FORMAT_VERSION = 1
 RECORD, MARKDOWN = "comparison.json", "table.md"
 _SEEDS = (0, 1, 2)  # for encoders that have no runs beside them
-RunName = str | Path | Run
-
-
-def _runs_below(folder: Path, visited: set[Path]) -> Iterator[Path]:
-    """The run folders in ``folder``, at any depth. One that has lost its ``run.json`` counts."""
-    if not folder.is_dir() or folder.resolve() in visited:  # a link may lead back up
-        return
-    visited.add(folder.resolve())
-    if any((folder / name).is_file() for name in (MANIFEST, ENCODER, LOG)):
-        yield folder
-    for child in sorted(folder.glob("[!.]*")):
-        yield from _runs_below(child, visited)
-
-
-def _runs_named(name: RunName) -> list[Path]:
-    if isinstance(name, Run):
-        return [name.folder]
-    if not isinstance(name, str | Path):
-        raise BRCLError(
-            f"runs must be run folders, their parents or patterns, not a {type(name).__name__}. "
-            "A module that is no run goes into encoders."
-        )
-    if isinstance(name, str) and name in SHIPPED:
-        return [SHIPPED[name]]
-    path = Path(name).expanduser()
-    matches = [path] if path.exists() else sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
-    found = [run for match in matches for run in _runs_below(Path(match), set())]
-    if not found:
-        raise BRCLError(
-            f"{name} holds or matches no run: a run's folder has a {MANIFEST}. Name the out folder "
-            "of a pretrain command or of a sweep, or a pattern such as 'runs/brcl-*'."
-        )
-    return found
-
-
-def find_runs(names: RunName | Iterable[RunName]) -> list[Path]:
-    """The run folders that ``names`` stand for, each once. A name that gives none is refused.
-
-    Args:
-        names: one or several of: a run, a shipped encoder, a run folder, a folder with runs at any
-            depth, and a pattern for such folders, such as ``runs/brcl-*``.
-    """
-    if isinstance(names, str) or not isinstance(names, Iterable):
-        names = [names]
-    folders: dict[Path, Path] = {}
-    for name in names:
-        for folder in _runs_named(name):
-            folders.setdefault(folder.resolve(), folder)
-    if not folders:
-        raise BRCLError("runs is empty. Name the out folder of a sweep, as in runs=runs/sweep.")
-    return list(folders.values())
 
 
 def _open(
@@ -196,8 +145,7 @@ def _write(
             texts[file] = as_csv(table.drop(columns=["look", "rule", "baseline"]), 15)
     files, captions = list(texts), {}
     for name, text in texts.items():
-        with atomic(out / name) as scratch:
-            scratch.write_text(text, encoding="utf-8", newline="\n")
+        write_text(out / name, text)
     for name, figure in figures:
         captions[name] = figure.get_label()
         for file in (f"{name}.png", f"{name}.pdf"):
@@ -267,9 +215,7 @@ def compare(
         what a row is printed as, and ``attrs["notes"]`` has the sentences of the caption.
     """
     config = config if isinstance(config, EvalConfig) else EvalConfig(**(config or {}))
-    folder = None if out is None else Path(out).expanduser()
-    if folder and folder.is_file():
-        raise BRCLError(f"out={folder} is a file. Name a folder.")
+    folder = None if out is None else folder_from(out)
     for key, value, kind in (("columns", columns, Columns), ("style", style, Style)):
         if value and value not in get_args(kind):
             raise BRCLError(f"{key}={value} is unknown. Use one of {', '.join(get_args(kind))}.")

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from brcl._core.files import fingerprint
-from brcl._core.locks import lock_for
+from brcl._core.locks import write_once
 from brcl._core.settings import to_dict
 from brcl.data.base import CSIData
 from brcl.data.channel.paths import Scenario
@@ -57,10 +57,7 @@ def _stored(
     """The store whose folder is named by a hash of ``identity``. It is written if it is missing."""
     stem = re.sub(r"[^\w-]", "_", name)[:80]
     folder = config.place(f"{stem}-{fingerprint(FORMAT_VERSION, *identity)}")
-    if not folder.exists():
-        with lock_for(folder):
-            if not folder.exists():
-                write_store(folder, content(), config.system)
+    write_once(folder, lambda: write_store(folder, content(), config.system))
     return _opened(Source(str(folder.resolve())), config.system)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from brcl._core.errors import BRCLError, warn
 from brcl._core.files import fingerprint
-from brcl._core.locks import lock_for
+from brcl._core.locks import write_once
 from brcl.data.base import CSIData
 from brcl.data.channel import tr38901
 from brcl.data.channel.paths import Dropped, PathData, Scenario, clean_blocks
@@ -110,10 +110,7 @@ def drawn_folder(source: Source, config: DataConfig) -> Path:
                 "Its panel and band are set under draw, such as draw.tx_columns=16."
             )
     folder = config.place(f"{name_of(source.path)}-{fingerprint(facts_of(source.path, draw))}")
-    if not folder.exists():
-        with lock_for(folder):
-            if not folder.exists():
-                write_drawn_store(folder, source.path, draw)
+    write_once(folder, lambda: write_drawn_store(folder, source.path, draw))
     return folder
 
 

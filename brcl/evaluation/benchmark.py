@@ -113,7 +113,7 @@ class Benchmark:
             draw = partial(stream, self.seed, task.name)
             train = task.training_examples(self.splits.train, draw("train"), self.device)
             total, tests = sum(map(len, self.test_sets)), {}
-            for data in self.test_sets:
+            for data in progress(self.test_sets, "labelling test sets"):
                 share, generator = len(data) / total, draw("test", data.name)
                 tests[data.name] = task.test_examples(data, share, train, generator, self.device)
             self._examples[task.name] = train, tests
@@ -195,7 +195,8 @@ class Benchmark:
     def _scores(self, task: Task, predict: Predict, receiver: Receiver) -> Measured:
         """The scores of ``predict`` on each test set, and on all together."""
         tests = self.examples(task)[1]
-        outputs = {name: predict(receiver.attach(test)) for name, test in tests.items()}
+        names = progress(tests, f"testing {task.name}")
+        outputs = {name: predict(receiver.attach(tests[name])) for name in names}
         labels = {name: test.labels for name, test in tests.items()}
         first = next(iter(tests))
         if len(tests) > 1:

@@ -11,6 +11,7 @@ from torch import nn
 
 from brcl._core.devices import describe_device
 from brcl._core.errors import BRCLError, warn
+from brcl._core.files import folder_from
 from brcl._core.precision import default_torch_mode
 from brcl._core.tables import write_table
 from brcl.data import DataConfig, Splits, load_splits
@@ -152,7 +153,7 @@ def evaluate(
     Returns:
         The rows of ``results.csv`` that this call asked for.
     """
-    config, folder = config or EvalConfig(), None if out is None else Path(out).expanduser()
+    config, folder = config or EvalConfig(), None if out is None else folder_from(out)
     if folder:
         read_results(folder)  # a file that is not ours is refused before any work
     if isinstance(encoder, nn.Module):

@@ -158,7 +158,7 @@ def probe_all(
 ) -> list[Probe]:
     """:func:`probe` for each case. Small heads are fitted side by side."""
     probes, jobs = [], []
-    for task, labelled in cases:
+    for task, labelled in progress(cases, "preparing heads"):
         fitted, fit = _start_probe(task, features, labelled, seed)
         probes.append(fitted)
         if task.shares_a_core(fitted.head, labelled):
@@ -167,7 +167,7 @@ def probe_all(
             with seeded(seed, task.name, "layers"):
                 fit()
     longest_first = [fit for _, fit in sorted(jobs, key=lambda job: -job[0])]
-    side_by_side(longest_first, features.device)
+    side_by_side(longest_first, features.device, "fitting heads")
     return probes
 
 

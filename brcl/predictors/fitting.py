@@ -18,6 +18,7 @@ from tqdm import tqdm
 from brcl._core.csi import as_real
 from brcl._core.devices import announce_device
 from brcl._core.errors import BRCLError, warn
+from brcl._core.files import folder_from
 from brcl._core.precision import default_torch_mode, full_precision
 from brcl.charting.feature_sets import Spectra, levelled
 from brcl.charting.features import ENCODER, Blocks, Features, fit_features, joined
@@ -35,8 +36,10 @@ from brcl.models import Encoder
 from brcl.models.embedding import embed_rows
 from brcl.models.features import Formula
 from brcl.parts import Trust
-from brcl.predictors.doubts import Outliers, contradicted_labels, doubt_scales, far_labels, find_gap
+from brcl.predictors.coverage import find_gap
+from brcl.predictors.doubts import Outliers, contradicted_labels, doubt_scales, far_labels
 from brcl.predictors.encoders import controls_for, default_budget, given_encoder, pretrain_on
+from brcl.predictors.folder import staged
 from brcl.predictors.learning.candidates import Candidates, Plan, Shares
 from brcl.predictors.learning.familiarity import Familiarity, fit_familiarity
 from brcl.predictors.learning.space import Reader, Space
@@ -44,7 +47,7 @@ from brcl.predictors.origin import Origin
 from brcl.predictors.predictor import Predictor
 from brcl.predictors.report import PREDICTOR, Comparison, composition, rows_of, verdict
 from brcl.predictors.reread import read_once
-from brcl.predictors.storage import PREDICTOR_FILE, staged
+from brcl.predictors.storage import PREDICTOR_FILE
 from brcl.runs.folder import Run
 from brcl.training import TrainConfig
 
@@ -64,8 +67,6 @@ def _check(folder: Path | None, encoder: Any, features: str | None, outliers: st
         raise BRCLError(f"outliers={outliers} is not known. Use drop or keep.")
     if features == "formulas" and encoder is not None:
         raise BRCLError("features=formulas uses no encoder. Leave it out, or set features=all.")
-    if folder and folder.is_file():
-        raise BRCLError(f"out={folder} is a file. Name a folder.")
     foreign = isinstance(encoder, nn.Module) and not isinstance(
         encoder, Encoder | Formula | Predictor
     )
@@ -253,7 +254,7 @@ def fit(
     Returns:
         The predictor, on the CPU, with its ``report`` and its ``verdict``.
     """
-    folder = None if out is None else Path(out).expanduser()
+    folder = None if out is None else folder_from(out)
     _check(folder, encoder, features, outliers)
     features = features or ("all" if encoder is None else "encoder")
     source, where = open_csi(csi, key, layout, select=select), announce_device(device)

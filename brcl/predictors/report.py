@@ -7,7 +7,7 @@ import pandas as pd
 from torch import Tensor
 
 from brcl import plots
-from brcl._core.files import atomic
+from brcl._core.files import write_text
 from brcl.charting.features import CHART_KINDS, ENCODER, Features
 from brcl.predictors.learning.calibration import Calibration
 from brcl.predictors.learning.candidates import MEAN, Candidates, Plan
@@ -104,9 +104,8 @@ class Comparison:
 
     def write(self, folder: Path, text: str) -> None:
         """Write ``report.csv``, ``report.txt``, ``labels.png`` and ``predictions.png``."""
-        for name, content in (("csv", self.table().to_csv(float_format="%.6g")), ("txt", text)):
-            with atomic(folder / f"report.{name}") as scratch:
-                scratch.write_text(content, encoding="utf-8", newline="")
+        write_text(folder / "report.csv", self.table().to_csv(float_format="%.6g"))
+        write_text(folder / "report.txt", text)
         curve = pd.concat(self.table(count).assign(labels=count) for count in self.outputs)
         plots.save_figure(plots.plot_label_curve(curve.reset_index()), folder / "labels.png")
         outputs, target = self.outputs[self.usual][PREDICTOR], self.target

@@ -1,12 +1,6 @@
-"""The predictor's file, and the ``out`` folder of a fit that holds it.
-
-The file has tensors in safetensors, and a description in JSON. It holds no pickle.
-"""
+"""The predictor's file: tensors in safetensors, and a description in JSON. It holds no pickle."""
 
 import json
-import shutil
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +10,6 @@ from torch import Tensor, nn
 
 from brcl._core.errors import BRCLError, reading
 from brcl._core.files import check_version
-from brcl._core.locks import claim
 from brcl._core.panel import Panel
 from brcl._core.tensor_files import read_tensors, write_tensors
 from brcl.charting.charts import Chart
@@ -39,8 +32,6 @@ _SETS, _STORED_SETS = ".sets.", ".views."  # the format calls feature sets "view
 
 Description = dict[str, Any]
 Tensors = dict[str, Tensor]
-
-_STAGE = ".partial-fit"
 
 
 def holds_predictor(path: str | Path) -> bool:
@@ -180,53 +171,3 @@ def familiarity_of(description: Description, tensors: Tensors) -> Familiarity | 
         return None
     sets = _feature_sets(tensors, "familiarity", description["familiar_views"])
     return Familiarity(sets, **_of_module(tensors, "familiarity"))
-
-
-def _cannot_write(folder: Path, error: OSError) -> BRCLError:
-    return BRCLError(
-        f"Cannot write {folder}: {error.strerror or error}. Check the path, the free space and the "
-        "permissions, or choose another out."
-    )
-
-
-def _publish(stage: Path, folder: Path) -> None:
-    """Move the files in, so that no moment shows a predictor beside the report of another."""
-    companions = sorted(path.name for path in stage.iterdir() if path.name != PREDICTOR_FILE)
-    for name in companions:
-        (folder / name).unlink(missing_ok=True)
-    for name in (PREDICTOR_FILE, *reversed(companions)):
-        (stage / name).replace(folder / name)
-
-
-def _remove_if_unused(folders: list[Path]) -> None:
-    """Take away the new folders of a fit that was refused, from the innermost out."""
-    with suppress(OSError):
-        for folder in folders:
-            if [path.name for path in folder.iterdir()] == [".lock"]:
-                (folder / ".lock").unlink()
-            folder.rmdir()  # which fails on one that holds anything
-
-
-@contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """Claim ``folder``, and yield an empty one whose files move there if all goes well.
-
-    So one fit writes it at a time, and its files change together. A folder that is in use or
-    cannot be written is refused at once. Its other files stay.
-    """
-    stage = folder / _STAGE
-    with ExitStack() as stack:
-        new = [each for each in (folder, *folder.parents) if not each.exists()]
-        stack.callback(_remove_if_unused, new)
-        try:
-            stack.enter_context(claim(folder))
-            shutil.rmtree(stage, ignore_errors=True)  # what a killed fit left
-            stage.mkdir()
-        except OSError as error:
-            raise _cannot_write(folder, error) from error
-        stack.callback(shutil.rmtree, stage, ignore_errors=True)
-        yield stage
-        try:
-            _publish(stage, folder)
-        except OSError as error:
-            raise _cannot_write(folder, error) from error

@@ -142,8 +142,6 @@ def check_folder(folder: Path, manifest: dict[str, Any], groups: dict[str, Any])
         manifest: that of the run which is asked for.
         groups: the defaults of each group, such as ``train``, for runs that are older than a key.
     """
-    if folder.is_file():
-        raise BRCLError(f"out={folder} is a file. Name a folder.")
     if not (folder / MANIFEST).is_file():
         if (folder / ENCODER).exists():
             raise BRCLError(f"{folder} holds an encoder but no {MANIFEST}. Choose another out.")

@@ -141,7 +141,6 @@ class Task(ABC):
             device: where the labels may be computed.
         """
 
-    @abstractmethod
     def test_examples(
         self,
         data: CSIData,
@@ -150,7 +149,7 @@ class Task(ABC):
         generator: torch.Generator,
         device: Device,
     ) -> Examples:
-        """The labelled examples of one test set.
+        """The labelled examples of one test set. By default, they are made as for training.
 
         Args:
             data: the samples of that test set.
@@ -159,6 +158,7 @@ class Task(ABC):
             generator: for every random draw.
             device: where the labels may be computed.
         """
+        return self.training_examples(data, generator, device)
 
     @abstractmethod
     def head(self, dim: int, labelled: Examples) -> nn.Module:

@@ -76,16 +76,6 @@ class BeamSelection(Task):
             )
         return Examples(data, torch.arange(len(data))[:, None], {"ratios": ratios})
 
-    def test_examples(
-        self,
-        data: CSIData,
-        share: float,
-        training: Examples,
-        generator: torch.Generator,
-        device: Device,
-    ) -> Examples:
-        return self.training_examples(data, generator, device)
-
     def paper_head(self, dim: int, labelled: Examples) -> nn.Module:
         """The linear head."""
         return nn.Linear(dim, labelled.labels["ratios"].shape[1])

@@ -106,16 +106,6 @@ class Estimation(Task):
         rows = torch.arange(len(data))
         return Examples(data, rows[:, None], {"row": rows})
 
-    def test_examples(
-        self,
-        data: CSIData,
-        share: float,
-        training: Examples,
-        generator: torch.Generator,
-        device: Device,
-    ) -> Examples:
-        return self.training_examples(data, generator, device)
-
     def batch_labels(self, batch: Examples, device: Device) -> Labels:
         """What was ``observed`` and the clean ``csi``, times a ``factor`` that gives unit power."""
         received, rows = _received(batch), batch.labels["row"].numpy()

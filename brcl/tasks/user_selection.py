@@ -114,7 +114,7 @@ class UserSelection(Task):
         jobs = [
             partial(self._label, data, sets, device, rated) for sets in members.split(POOL_SETS)
         ]
-        parts = side_by_side(jobs, device)
+        parts = side_by_side(jobs, device, f"sets of {data.name}")
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
     def _examples(

@@ -15,7 +15,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from brcl._core.errors import BRCLError
-from brcl._core.files import atomic
+from brcl._core.files import write_text
 from brcl._core.seeding import stream
 from brcl._core.settings import flatten
 from brcl.beamforming import neighbour_gain_ratio
@@ -119,8 +119,7 @@ class Monitor:
                     each.log_hyperparams(self._settings)
         self.path = folder / LOG
         kept = [record for record in read_log(folder) if record["step"] <= start]
-        with atomic(self.path) as scratch:
-            scratch.write_text("".join(json.dumps(r) + "\n" for r in kept), encoding="utf-8")
+        write_text(self.path, "".join(json.dumps(record) + "\n" for record in kept))
         self.bar = tqdm(
             desc="pretraining",
             initial=start,

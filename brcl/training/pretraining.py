@@ -14,7 +14,7 @@ from lightning_fabric import Fabric
 
 from brcl._core.devices import describe_device
 from brcl._core.errors import warn
-from brcl._core.files import fingerprint
+from brcl._core.files import fingerprint, folder_from
 from brcl._core.locks import claim
 from brcl._core.precision import default_torch_mode
 from brcl.augment import Augment
@@ -105,7 +105,7 @@ def pretrain(
         The finished run. It trusts the parts that this call has named.
     """
     # Whatever can be refused is refused before other processes start and before a file is written.
-    folder = Path(out).expanduser()
+    folder = folder_from(out)
     predates_warmup = (folder / MANIFEST).is_file() and open_run(folder).predates_warmup
     if predates_warmup:  # it goes on, or comes back, as it was trained
         settings = with_warmup(method, settings or {}, 0.0)

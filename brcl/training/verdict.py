@@ -1,5 +1,6 @@
 """The verdict that ends a run: has the encoder learnt anything, and was there anything to learn?"""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from brcl.descriptors import MIN_GAIN_STD, shape_distance
 from brcl.methods import Method
 from brcl.models import Encoder
 from brcl.models.embedding import embed_rows
+from brcl.tasks.metrics import pearson
 from brcl.training.monitor import validate, validation_samples
 
 _MOST_SAMPLES = 256
@@ -72,10 +74,8 @@ def validation_score(encoder: Encoder, splits: Splits, device: torch.device) -> 
 def _correlation(first: Tensor, second: Tensor) -> float | None:
     """Pearson's correlation of two distances ``(N, N)`` over all pairs. None if one is constant."""
     i, j = torch.triu_indices(len(first), len(first), offset=1)
-    if len(i) < 3:
-        return None
-    value = torch.corrcoef(torch.stack([first[i, j].double(), second[i, j].double()]))[0, 1]
-    return value.item() if value.isfinite() else None
+    value = pearson(first[i, j], second[i, j]) if len(i) >= 3 else math.nan
+    return value if math.isfinite(value) else None
 
 
 def _nothing_to_learn(guessing: float, best: float) -> list[str]:

@@ -47,7 +47,7 @@ def test_help_gives_the_purpose_an_example_and_every_top_key(command, name):
     assert about.summary in shown
     assert about.example[-1].startswith(f"brcl {name} ") and about.example[-1] in shown
     assert [key for key in about.main_keys.split() if f"\n  {key}" not in shown] == []
-    top = importlib.import_module(f"brcl.cli.{name}").DEFAULTS
+    top = set(vars(importlib.import_module(f"brcl.cli.{name}").Options())) - set(about.without)
     assert [key for key in top if f" {key}" not in shown] == []
 
 

@@ -71,7 +71,7 @@ def test_a_sweep_without_a_job_is_refused(command, name, sweep):
 
 def test_a_pattern_sweeps_over_the_folders_that_it_matches(command, monkeypatch):
     seen = []
-    monkeypatch.setattr("brcl.cli.evaluate.execute", lambda config: seen.append(config["run"]))
+    monkeypatch.setattr("brcl.cli.evaluate.execute", lambda options: seen.append(options.run))
     for name in ("a=1,b", "c", "other"):
         Path("sweep", name).mkdir(parents=True)
     assert not command("evaluate", "-m", "run=glob(sweep/[ac]*)").error

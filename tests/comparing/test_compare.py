@@ -16,7 +16,7 @@ from torch import nn
 
 import brcl
 from brcl import BRCLError
-from brcl.comparing.comparison import find_runs
+from brcl.comparing.finding import find_runs
 from brcl.evaluation.benchmark import Benchmark
 from brcl.models import Encoder, ModelConfig
 from brcl.tasks import BeamSelection, SampleTask

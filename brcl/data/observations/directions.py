@@ -15,7 +15,6 @@ from brcl.data.base import CSIData
 from brcl.data.channel.selection import Selection
 
 _TUNING_SAMPLES, _TUNING_ENTRIES = 4096, 2**25
-_MOST_ELEMENTS = 2048
 
 
 def check_snr(snr_db: float | None) -> None:
@@ -29,12 +28,6 @@ def path_directions(panel: Panel) -> Tensor:
 
     A line has four for each antenna, and a planar array two for each row and each column.
     """
-    if panel.num_beams > _MOST_ELEMENTS:
-        raise BRCLError(
-            f"The built-in observations take at most {_MOST_ELEMENTS:,} elements, and this is "
-            f"{panel}: their grid of directions grows with the square of that. Keep fewer with "
-            "data.select, or name an observation of your own."
-        )
     if panel.rows == 1:
         return dft_codebook(panel, 4)
     vertical, horizontal = (dft_codebook(count, 2) for count in (panel.rows, panel.columns))

@@ -18,6 +18,8 @@ from brcl.data.base import CSIData
 from brcl.data.observations.directions import check_snr, path_directions, tuning_batches
 from brcl.data.observations.noise import Generators, with_noise
 
+_MOST_ELEMENTS = 2048
+
 
 class Matching(NamedTuple):
     """How a report is matched to the beam powers of a single path.
@@ -160,6 +162,11 @@ class Sweep(nn.Module):
     def fit(self, data: CSIData) -> "Sweep":
         """Take the panel of ``data``, and tune :meth:`estimate` for the gain of its best beam."""
         panel, generator = data.panel, stream("tuning a sweep")
+        if panel.num_beams > _MOST_ELEMENTS:
+            raise BRCLError(
+                f"A sweep takes at most {_MOST_ELEMENTS:,} elements, and this is {panel}: its "
+                "tables grow with the square of that. Keep fewer with data.select."
+            )
         self.shape = tuple(data.shape)
         self.panel_sizes = panel.rows, panel.columns, panel.polarisations
         directions, codebook = path_directions(panel), dft_codebook(panel)

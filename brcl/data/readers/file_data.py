@@ -10,7 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from brcl._core.csi import Shape
-from brcl._core.errors import BRCLError, reading
+from brcl._core.errors import BRCLError, reading, warn
 from brcl._core.panel import Panel
 from brcl.data.channel.selection import by_piece
 from brcl.data.readers import layout as layouts

@@ -8,6 +8,7 @@ the whole store, so they serve every seed, split and ``lambda_g``.
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from torch import Tensor
 from brcl._core.csi import split_power
 from brcl._core.errors import BRCLError
 from brcl._core.files import atomic, format_bytes, read_versioned_json, require_disk, write_json
-from brcl._core.locks import lock_for
+from brcl._core.locks import write_once
 from brcl._core.progress import progress
 from brcl._core.seeding import stream
 from brcl.data.base import CSIData, Device, batch_size_for
@@ -64,14 +65,11 @@ def _write_gains(folder: Path, data: CSIData, device: Device) -> None:
 
 def _gain_table(store: Store, place: Place, device: Device) -> np.ndarray | None:
     folder, data = place(f"gains-{store.key(GAINS_VERSION)}"), store.data
-    if not folder.exists():
-        try:
-            with lock_for(folder):
-                if not folder.exists():
-                    _write_gains(folder, data, device)
-        except (BRCLError, OSError) as error:  # a full or read-only disk only costs time
-            logger.info("The gains of %s are not kept for the next run: %s", data.name, error)
-            return None
+    try:
+        write_once(folder, partial(_write_gains, folder, data, device))
+    except (BRCLError, OSError) as error:  # a full or read-only disk only costs time
+        logger.info("The gains of %s are not kept for the next run: %s", data.name, error)
+        return None
     read_versioned_json(folder / "gains.json", GAINS_VERSION)
     return map_file(folder / "log_gain.bin", "<f4", [len(data), data.shape.num_subcarriers])
 
@@ -90,7 +88,7 @@ def _log_gains(store: Store, rows: np.ndarray, place: Place, device: Device) -> 
 
 def gain_stats(data: Selection, stores: Sequence[Store], place: Place, device: Device) -> GainStats:
     """The statistics of ``data``, whose parts are those of ``stores``, on the CPU."""
-    parts = data.by_part(np.arange(len(data)))
+    parts = progress(data.by_part(np.arange(len(data))), "gain statistics", len(stores))
     return GainStats.from_log_gains(
         block for i, _, rows in parts for block in _log_gains(stores[i], rows, place, device)
     )
@@ -147,9 +145,7 @@ class DescriptorCache:
             logger.info("Writing a %s descriptor cache of %s", kind, format_bytes(size))
             require_disk(missing[0][0], size, f"The {kind} descriptor cache")
         for folder, data in missing:
-            with lock_for(folder):
-                if not folder.exists():
-                    _write_descriptors(folder, data, self._terms)
+            write_once(folder, partial(_write_descriptors, folder, data, self._terms))
 
         self._shapes, self._gains = [], []
         for folder, data in sources:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from brcl._core.errors import warn
 from brcl._core.precision import in_full_precision
 from brcl._core.products import linear
+from brcl._core.progress import progress
 from brcl.tasks.heads.angular import AngularFilter
 
 _CPU_CHUNK, _DEVICE_CHUNK = 2**11, 2**16  # rows whose logits exist at once
@@ -23,7 +24,13 @@ def _minimise(objective: Callable[[], float], v: Tensor, max_iterations: int) ->
         history_size=10,
         line_search_fn="strong_wolfe",
     )
-    optimizer.step(objective)
+
+    def counted() -> float:
+        bar.update()
+        return objective()
+
+    with progress(title="fitting the linear head", unit=" passes", delay=1) as bar:
+        optimizer.step(counted)
     done = optimizer.state[v]
     if done["n_iter"] >= max_iterations or done["func_evals"] >= optimizer.defaults["max_eval"]:
         warn(

@@ -15,7 +15,6 @@ from torch import Tensor, nn
 from brcl._core.csi import Shape, unit_norm
 from brcl._core.errors import BRCLError
 from brcl._core.panel import Panel
-from brcl._core.products import linear
 from brcl.beamforming import dft_codebook
 
 _DELAY_OVERSAMPLING = 4
@@ -119,56 +118,65 @@ class SpectrumFilter(nn.Module):
         by_angle = _profile(steering, unit.reshape(-1, panel.num_beams))
         power, order = by_delay.sort(descending=True)
         delays = order[: min(int((power.cumsum(0) < _KEPT_POWER).sum()) + 1, _MOST_DELAYS)]
-        mean = by_delay[delays, None] * (
-            by_angle + 0.1 / len(by_angle)
-        )  # no direction is ruled out
+        by_angle = by_angle + 0.1 / len(by_angle)  # no direction is ruled out
+        mean = by_delay[delays, None] * by_angle
         self.register_buffer("prior", mean / mean.sum() * (1 - sounding.noise))
         self.register_buffer("tones", tones[:, delays])
         self.register_buffer("steering", steering.resolve_conj())
         # Few delays span few dimensions of many pilots. The others hold only noise.
         basis, values, _ = torch.linalg.svd(self.tones[sounding.subcarriers], full_matrices=False)
         self.register_buffer("basis", basis[:, values > 1e-3 * values[0]])
-        unknowns = self.basis.shape[1] * min(panel.num_beams, len(sounding.antennas))
-        self.batch_size = max(1, _MOST_ENTRIES // max(unknowns**2, 8 * mean.numel()))
+        measured = min(panel.num_beams, len(sounding.antennas))
+        unknowns, pairs = self.basis.shape[1] * measured, len(delays) * measured * panel.num_beams
+        self.batch_size = max(1, _MOST_ENTRIES // max(unknowns**2, pairs, 8 * mean.numel()))
         require_solvable(unknowns, sounding)
 
+    def _by_delay(self, spectrum: Tensor, elements: list[int]) -> Tensor:
+        """The covariance of ``elements`` with all others, ``(N, delays, measured, elements)``.
+
+        It depends only on the step between two elements, and is the spectrum's inverse DFT there.
+        """
+        panel, (rows, columns) = self.sounding.panel, angle_grid(self.sounding.panel)
+        by_step = torch.fft.ifft2(spectrum.unflatten(2, (rows, columns)), norm="forward")
+        every = torch.arange(panel.num_beams, device=spectrum.device)
+        row, column = every // panel.columns, every % panel.columns
+        down, across = (
+            (row - row[elements, None]) % rows,
+            (column - column[elements, None]) % columns,
+        )
+        step = down * columns + across
+        return (
+            by_step.flatten(0, 1)
+            .flatten(1)
+            .index_select(1, step.flatten())
+            .view(*spectrum.shape[:2], *step.shape)
+        )
+
     def systems(self, observed: Tensor, spectrum: Tensor) -> list["_System"]:
-        """The linear system of each polarisation. Two with the same pilots share their matrix."""
+        """The linear system of each polarisation. Two with the same pilots share their matrices."""
         sounding = self.sounding
         tones = self.basis.mH @ self.tones[sounding.subcarriers]
         pilots = torch.einsum("fk,nfrt->nrkt", self.basis.conj(), observed)
         systems: list[_System] = []
         for i, y in enumerate(pilots.chunk(sounding.panel.polarisations, 3)):
             elements = sounding.elements(i)
+            if not i or elements != systems[0].elements:
+                by_delay = self._by_delay(spectrum, elements)
+                root = _root(tones, by_delay.detach()[..., elements].mT, sounding.noise)
             steering = self.steering[elements]
-            same = i and elements == sounding.elements(0)
-            root = systems[0].root if same else _root(tones, steering, spectrum, sounding.noise)
-            systems.append(_System(tones, steering, elements, y[..., elements], root))
+            systems.append(_System(tones, steering, elements, y[..., elements], by_delay, root))
         return systems
 
     def forward(self, observed: Tensor, spectrum: Tensor) -> Tensor:
         estimates = []
         for system in self.systems(observed, spectrum):
-            x, elements = system.solve(system.y), self.steering.T
-            by_element = _product(_weighted(system.matched(x), spectrum), elements)
-            if spectrum.requires_grad:  # x depends on the spectrum too; this adds only a gradient
-                made = torch.einsum("kd,nrde->nrke", system.tones, by_element[..., system.elements])
-                change = system.matched(system.solve(made.detach() - made))
-                by_element = by_element + _product(_weighted(change, spectrum.detach()), elements)
-            estimates.append(torch.einsum("fd,nrde->nfre", self.tones, by_element))
+            paths = system.delayed(system.solve(system.y)) @ system.by_delay
+            if spectrum.requires_grad:  # the solution depends on it too; this adds only a gradient
+                made = torch.einsum("kd,ndre->nrke", system.tones, paths[..., system.elements])
+                change = system.delayed(system.solve(made.detach() - made))
+                paths = paths + change @ system.by_delay.detach()
+            estimates.append((self.tones @ paths.flatten(2)).unflatten(2, paths.shape[2:]))
         return torch.cat(estimates, 3)
-
-
-def _product(x: Tensor, matrix: Tensor) -> Tensor:
-    """``x @ matrix``, as a product of real numbers, which a CPU computes several times as fast."""
-    real = torch.view_as_real(torch.stack([matrix, 1j * matrix], 1)).flatten(2).flatten(0, 1)
-    parts = linear(torch.view_as_real(x.contiguous()).flatten(-2), real.T)
-    return torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
-
-
-def _weighted(cells: Tensor, spectrum: Tensor) -> Tensor:
-    """``(N, rx, delays, directions)`` times the real ``(N, delays, directions)``."""
-    return cells * spectrum.to(cells.dtype)[:, None]
 
 
 def _pairs(responses: Tensor) -> Tensor:
@@ -176,12 +184,10 @@ def _pairs(responses: Tensor) -> Tensor:
     return (responses[:, None] * responses.conj()).flatten(0, 1)
 
 
-def _root(tones: Tensor, steering: Tensor, spectrum: Tensor, noise: float) -> Tensor:
-    """The Cholesky factor of the pilots' covariance, ``(N, unknowns, unknowns)``."""
-    count, k, e = len(spectrum), len(tones), len(steering)
-    by_delay = spectrum.detach() @ torch.view_as_real(_pairs(steering).T.contiguous()).flatten(1)
-    by_delay = torch.view_as_complex(by_delay.unflatten(2, (-1, 2)))
-    covariance = _pairs(tones) @ by_delay
+def _root(tones: Tensor, by_delay: Tensor, noise: float) -> Tensor:
+    """The Cholesky factor of the pilots' covariance, from that of their elements at each delay."""
+    count, k, e = len(by_delay), len(tones), by_delay.shape[2]
+    covariance = _pairs(tones) @ by_delay.flatten(2)
     covariance = covariance.view(count, k, k, e, e).transpose(2, 3).reshape(count, k * e, k * e)
     covariance.diagonal(dim1=1, dim2=2).add_(noise)
     return torch.linalg.cholesky_ex(covariance)[0]
@@ -195,21 +201,21 @@ class _System:
     steering: Tensor
     elements: list[int]
     y: Tensor
+    by_delay: Tensor
     root: Tensor
 
     def solve(self, right: Tensor) -> Tensor:
         """The inverse of the covariance, times something of the shape of ``y``."""
         return torch.cholesky_solve(right.flatten(2).mT, self.root).mT.reshape(right.shape)
 
-    def matched(self, x: Tensor) -> Tensor:
-        """``a_dg^H x`` for each delay and direction, ``(N, rx, delays, directions)``."""
-        by_delay = torch.einsum("kd,nrke->nrde", self.tones.conj(), x)
-        return _product(by_delay, self.steering.conj())
+    def delayed(self, x: Tensor) -> Tensor:
+        """``x``, of the shape of ``y``, matched to each delay: ``(N, delays, rx, elements)``."""
+        return torch.einsum("kd,nrke->ndre", self.tones.conj(), x).contiguous()
 
     def found(self) -> Tensor:
-        """The power of ``matched(solve(y))``, as a mean over the rx antennas."""
-        cells = self.matched(self.solve(self.y))
-        return (cells.real.square() + cells.imag.square()).mean(1)
+        """``|a_dg^H solve(y)|^2`` for each delay and direction, as a mean over the rx antennas."""
+        cells = self.delayed(self.solve(self.y)) @ self.steering.conj()
+        return (cells.real.square() + cells.imag.square()).mean(2)
 
     def expected(self) -> Tensor:
         """``a_dg^H (covariance)^-1 a_dg``: what :meth:`found` is on average."""
