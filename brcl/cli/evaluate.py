@@ -6,12 +6,7 @@ from brcl._core.files import folder_from
 from brcl._core.settings import Natural, Text, flatten, settings, to_dict
 from brcl._core.tables import read_table
 from brcl.cli.commands import LABEL_KEYS
-from brcl.cli.options import (
-    DEMO,
-    Modules,
-    part_of,
-    typed_on_the_line,
-)
+from brcl.cli.options import DEMO, Modules, part_of, typed_on_the_line
 from brcl.data import DataConfig
 from brcl.data.splits import pin_sources
 from brcl.evaluation.config import EvalConfig

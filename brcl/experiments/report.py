@@ -1,5 +1,6 @@
 """From the parts of an experiment to its tables and figures."""
 
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -141,23 +142,28 @@ def selection_table(results: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def _save(out: Path, name: str, figure: plots.Figure) -> None:
+    plots.save_figure(figure, out / "figures" / f"{name}.png")
+
+
 def _draw_contests(experiment: Experiment, results: pd.DataFrame, out: Path) -> None:
-    """A figure for each contest that has entrants, and one for each task of all the others."""
+    """The figures of each contest that has entrants, and one for each task of all the others."""
+    save = partial(_save, out)
     for name, contest in experiment.contests.items():
-        if contest.entrants and (its_rows := results["variant"] == name).any():
-            figure = plots.plot_entrants(results[its_rows], contest.entrants)
-            plots.save_figure(figure, out / "figures" / f"{name}.png")
-            results = results[~its_rows]
+        if contest.entrants and len(rows := results[results["variant"] == name]):
+            save(name, plots.plot_entrants(rows, contest.entrants))
+            for task, of_task in rows.groupby("task"):
+                if of_task["snr_db"].nunique() > 1:
+                    save(f"{name}_{task}_snr", plots.plot_snr(of_task, str(task)))
+            results = results.drop(rows.index)
     for task in results["task"].unique():
-        plots.save_figure(plots.plot_contests(results, task), out / "figures" / f"{task}.png")
+        save(task, plots.plot_contests(results, task))
     if (route := out / f"{_ROUTE}.csv").exists():
-        plots.save_figure(plots.plot_route(_read(route)), out / "figures" / f"{_ROUTE}.png")
+        save(_ROUTE, plots.plot_route(_read(route)))
 
 
 def _draw(tables: Tables, out: Path) -> None:
-    def save(name: str, figure: plots.Figure) -> None:
-        plots.save_figure(figure, out / "figures" / f"{name}.png")
-
+    save = partial(_save, out)
     if len(tables.transfer):
         save("transfer", plots.plot_transfer(tables.transfer))
         save("targets", plots.plot_targets(tables.targets, tables.ranks))

@@ -140,17 +140,11 @@ class SpectrumFilter(nn.Module):
         by_step = torch.fft.ifft2(spectrum.unflatten(2, (rows, columns)), norm="forward")
         every = torch.arange(panel.num_beams, device=spectrum.device)
         row, column = every // panel.columns, every % panel.columns
-        down, across = (
-            (row - row[elements, None]) % rows,
-            (column - column[elements, None]) % columns,
-        )
+        down = (row - row[elements, None]) % rows
+        across = (column - column[elements, None]) % columns
         step = down * columns + across
-        return (
-            by_step.flatten(0, 1)
-            .flatten(1)
-            .index_select(1, step.flatten())
-            .view(*spectrum.shape[:2], *step.shape)
-        )
+        chosen = by_step.flatten(0, 1).flatten(1).index_select(1, step.flatten())
+        return chosen.view(*spectrum.shape[:2], *step.shape)
 
     def systems(self, observed: Tensor, spectrum: Tensor) -> list["_System"]:
         """The linear system of each polarisation. Two with the same pilots share their matrices."""

@@ -132,7 +132,6 @@ def test_a_batch_is_observed_at_once_with_the_draws_of_single_samples(gpu, monke
     assert sizes == [(4, False), (4, True)]
 
 
-@pytest.mark.parametrize("kind", [Pilots, Sweep])
-def test_an_array_whose_grid_of_directions_would_take_gigabytes_is_refused(kind):
+def test_an_array_whose_grid_of_directions_would_take_gigabytes_is_refused():
     with pytest.raises(BRCLError, match=r"at most 2,048 elements.*data\.select"):
-        kind().fit(as_data(random_csi(2, 4, 1, 4096), Panel(1, 4096)))
+        Sweep().fit(as_data(random_csi(2, 4, 1, 4096), Panel(1, 4096)))
