@@ -147,29 +147,32 @@ class SpectrumFilter(nn.Module):
         return chosen.view(*spectrum.shape[:2], *step.shape)
 
     def systems(self, observed: Tensor, spectrum: Tensor) -> list["_System"]:
-        """The linear system of each polarisation. Two with the same pilots share their matrices."""
+        """The system of each polarisation. Two with the same pilots count as more rx antennas."""
         sounding = self.sounding
         tones = self.basis.mH @ self.tones[sounding.subcarriers]
         pilots = torch.einsum("fk,nfrt->nrkt", self.basis.conj(), observed)
-        systems: list[_System] = []
-        for i, y in enumerate(pilots.chunk(sounding.panel.polarisations, 3)):
+        parts = pilots.chunk(sounding.panel.polarisations, 3)
+        if sounding.elements(0) == sounding.elements(1):
+            parts = (torch.cat(parts, 1),)
+        systems = []
+        for i, y in enumerate(parts):
             elements = sounding.elements(i)
-            if not i or elements != systems[0].elements:
-                by_delay = self._by_delay(spectrum, elements)
-                root = _root(tones, by_delay.detach()[..., elements].mT, sounding.noise)
+            by_delay = self._by_delay(spectrum, elements)
+            root = _root(tones, by_delay.detach()[..., elements].mT, sounding.noise)
             steering = self.steering[elements]
             systems.append(_System(tones, steering, elements, y[..., elements], by_delay, root))
         return systems
 
     def forward(self, observed: Tensor, spectrum: Tensor) -> Tensor:
-        estimates = []
+        estimates: list[Tensor] = []
         for system in self.systems(observed, spectrum):
             paths = system.delayed(system.solve(system.y)) @ system.by_delay
             if spectrum.requires_grad:  # the solution depends on it too; this adds only a gradient
                 made = torch.einsum("kd,ndre->nrke", system.tones, paths[..., system.elements])
                 change = system.delayed(system.solve(made.detach() - made))
                 paths = paths + change @ system.by_delay.detach()
-            estimates.append((self.tones @ paths.flatten(2)).unflatten(2, paths.shape[2:]))
+            estimate = (self.tones @ paths.flatten(2)).unflatten(2, paths.shape[2:])
+            estimates += estimate.split(observed.shape[2], 2)
         return torch.cat(estimates, 3)
 
 
