@@ -1,5 +1,5 @@
 # Channel estimation, in NMSE. An encoder is pretrained once, on pilots whose noise its views draw,
-# and is scored at each SNR. The contests default and angular read the default pilots, at 0 dB.
+# and is scored at each SNR. The last three contests read the default pilots, at 0 dB.
 name: estimation
 methods: []
 seeds: [0, 1, 2]
@@ -42,3 +42,13 @@ contests:
     observe: pilots
     entrants: *default_pilots
     evaluation: {<<: *at_0_db, controls: [untrained, supervised], estimation: {head: angular}}
+  finetuned:  # with the study's budget for training an encoder and its head together
+    observe: pilots
+    entrants: *default_pilots
+    evaluation:
+      snr_db: null
+      controls: []
+      label_fractions: [1.0]
+      estimation: {head: angular}
+      finetune: true
+      joint: {max_steps: 1000, batch_size: 128}

@@ -75,8 +75,9 @@ def test_the_filter_is_the_lmmse_of_its_spectrum_in_float64(sounding):
     np.testing.assert_allclose(found.transpose(1, 2).flatten(2), expected, atol=1e-4)
 
 
-def test_the_gradient_through_the_filter_is_that_of_finite_differences():
-    spectrum_filter, spectrum = filter_and_spectrum(sounding := SOUNDINGS[0])
+@pytest.mark.parametrize("sounding", SOUNDINGS)
+def test_the_gradient_through_the_filter_is_that_of_finite_differences(sounding):
+    spectrum_filter, spectrum = filter_and_spectrum(sounding)
     csi, direction = random_csi(1, *sounding.shape, spread_db=0), torch.randn(spectrum.shape)
 
     def error(step):
@@ -203,3 +204,9 @@ def test_the_first_half_of_the_band_is_extrapolated():
     config = replace(CONFIG, controls=["sparse_bayes", "lmmse"], estimation=Estimation(max_steps=1))
     found = scores(Power(), DATA, config, observe=pilots)
     assert found.max() < -6  # zeros in the other half would give -3 dB
+
+
+def test_clean_heads_change_what_a_head_learns_from_but_not_the_test():
+    task = Estimation({"_target_": Decoder, "start": 0.5}, 0.05, 100)
+    config = replace(CONFIG, estimation=task, controls=[], snr_db=[0], clean_heads=True)
+    assert scores(Power(), DATA, config).item() == pytest.approx(0, abs=0.2)  # all of the noise

@@ -66,7 +66,7 @@ class _File:
     ) -> None:
         # The one array of an .npy file has no name, whatever key the other sources need.
         keys = [] if path.suffix.lower() == ".npy" else [k.lstrip("/") for k in split_names(key)]
-        contents = list_arrays(path, keys + (delays_of(keys[0]) if keys and warn else []))
+        contents = list_arrays(path, keys + (delays_of(keys[0]) if keys and warns else []))
         if contents.csi:
             keys, layout = keys or [contents.csi[0]], layouts.with_axes(layout, contents.csi[1])
         try:

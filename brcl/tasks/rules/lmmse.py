@@ -167,10 +167,8 @@ class SpectrumFilter(nn.Module):
         estimates: list[Tensor] = []
         for system in self.systems(observed, spectrum):
             paths = system.delayed(system.solve(system.y)) @ system.by_delay
-            if spectrum.requires_grad:  # the solution depends on it too; this adds only a gradient
-                made = torch.einsum("kd,ndre->nrke", system.tones, paths[..., system.elements])
-                change = system.delayed(system.solve(made.detach() - made))
-                paths = paths + change @ system.by_delay.detach()
+            if paths.requires_grad:
+                paths.register_hook(system.whole_gradient)
             estimate = (self.tones @ paths.flatten(2)).unflatten(2, paths.shape[2:])
             estimates += estimate.split(observed.shape[2], 2)
         return torch.cat(estimates, 3)
@@ -208,6 +206,15 @@ class _System:
     def delayed(self, x: Tensor) -> Tensor:
         """``x``, of the shape of ``y``, matched to each delay: ``(N, delays, rx, elements)``."""
         return torch.einsum("kd,nrke->ndre", self.tones.conj(), x).contiguous()
+
+    def whole_gradient(self, of_paths: Tensor) -> Tensor:
+        """The gradient of the paths, corrected for the solution's own dependence on the spectrum.
+
+        A change of the paths changes the pilots that they explain, and the filter takes that back.
+        """
+        at_pilots = torch.einsum("kd,ndre->nrke", self.tones, of_paths @ self.by_delay.mH)
+        elements = torch.tensor(self.elements, device=of_paths.device)
+        return of_paths.index_add(3, elements, -self.delayed(self.solve(at_pilots)))
 
     def found(self) -> Tensor:
         """``|a_dg^H solve(y)|^2`` for each delay and direction, as a mean over the rx antennas."""
