@@ -1,6 +1,7 @@
 """The numbers of the results page and of the README, against ``results/``."""
 
 import json
+import shutil
 
 import pytest
 from omegaconf import OmegaConf
@@ -10,7 +11,7 @@ from brcl.experiments import Experiment, load_tables
 from brcl.methods import METHODS
 from brcl.models.spectrum import SpectrumNetwork
 from tests.samples import ROOT
-from tools.results_page import PAGES, refreshed, study, tr38901, untied
+from tools.results_page import PAGES, estimation, refreshed, study, tr38901, untied
 
 PAGE = (ROOT / "docs/results.md").read_text(encoding="utf-8")
 
@@ -85,3 +86,26 @@ def test_the_results_of_spectrum_are_those_of_its_config_and_its_recipe(command)
 def test_on_3gpp_channels_brcl_leads_in_every_seed_as_the_page_says(rival):
     for score in (tr38901.beam, tr38901.users):
         assert all((score("brcl", labels) > score(rival, labels)).all() for labels in (0.01, 1))
+
+
+def test_the_results_of_estimation_are_those_of_its_config_in_full(command):
+    shown = OmegaConf.create(command("reproduce", "experiment=estimation", "--cfg", "job").out)
+    stored = json.loads((ROOT / "results/estimation/experiment.json").read_text())["experiment"]
+    assert Experiment(**OmegaConf.to_container(shown.experiment)) == Experiment(**stored)
+    results = load_tables(ROOT / "results/estimation").results
+    assert set(results.variant) == set(stored["contests"])
+    assert set(results.groupby(["variant", "method"]).seed.nunique()) == {3}
+
+
+def test_collecting_estimation_draws_its_scores_against_the_snr(command, tmp_path):
+    shutil.copytree(ROOT / "results/estimation", tmp_path / "copy", ignore=lambda *_: ["figures"])
+    command("reproduce", "stage=collect", f"out={tmp_path / 'copy'}")
+    drawn = {path.name for path in (tmp_path / "copy/figures").glob("*_snr.png")}
+    assert drawn == {"cities_estimation_snr.png", "3gpp_estimation_snr.png"}
+
+
+@pytest.mark.parametrize(("contest", "snr_db"), estimation.CASES)
+def test_sparse_bayes_wins_every_column_of_estimation_as_the_page_says(contest, snr_db):
+    methods = (*estimation.PRETRAINED, *estimation.NETWORKS, *estimation.RULES)
+    errors = {method: estimation.nmse(contest, method, snr_db).mean() for method in methods}
+    assert min(errors, key=errors.get) == "sparse_bayes"
