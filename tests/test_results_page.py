@@ -16,6 +16,15 @@ from tools.results_page import PAGES, estimation, refreshed, study, tr38901, unt
 PAGE = (ROOT / "docs/results.md").read_text(encoding="utf-8")
 
 
+def published(command, name):
+    """The experiment in ``results/NAME``, which must be that of its config, and its scores."""
+    shown = OmegaConf.create(command("reproduce", f"experiment={name}", "--cfg", "job").out)
+    experiment = Experiment(**OmegaConf.to_container(shown.experiment))
+    stored = json.loads((ROOT / "results" / name / "experiment.json").read_text())["experiment"]
+    assert experiment == Experiment(**stored)
+    return experiment, load_tables(ROOT / "results" / name).results
+
+
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_the_tied_numbers_are_those_of_the_results(path):
     """``python -m tools.results_page`` mends a page."""
@@ -40,12 +49,10 @@ def test_swapping_the_figures_of_two_methods_is_found_and_mended(form):
     assert swapped != PAGE == refreshed(swapped)
 
 
-def test_the_contests_are_those_of_the_config_in_full(command):
-    shown = OmegaConf.create(command("reproduce", "experiment=contests", "--cfg", "job").out)
-    stored = json.loads((ROOT / "results/contests/experiment.json").read_text())["experiment"]
-    assert Experiment(**OmegaConf.to_container(shown.experiment)) == Experiment(**stored)
-    results = load_tables(ROOT / "results/contests").results
-    assert set(results.variant) == set(stored["contests"])
+@pytest.mark.parametrize("name", ["contests", "estimation"])
+def test_the_contests_are_those_of_the_config_in_full(command, name):
+    experiment, results = published(command, name)
+    assert set(results.variant) == set(experiment.contests)
     assert set(results.groupby(["variant", "method"]).seed.nunique()) == {3}
 
 
@@ -55,30 +62,21 @@ def test_the_best_baseline_with_few_labels_is_the_one_that_the_pages_name():
 
 
 def test_the_3gpp_results_are_those_of_its_config_and_of_data_3gpp(command):
-    shown = OmegaConf.create(command("reproduce", "experiment=3gpp", "--cfg", "job").out)
-    experiment = Experiment(**OmegaConf.to_container(shown.experiment))
-    stored = json.loads((ROOT / "results/3gpp/experiment.json").read_text())["experiment"]
-    assert experiment == Experiment(**stored)
+    experiment, _ = published(command, "3gpp")
     assert experiment.data == DataConfig(
         **OmegaConf.to_container(OmegaConf.load(ROOT / "configs/data/3gpp.yaml"))
     )
 
 
 def test_the_results_on_distances_are_those_of_the_config(command):
-    shown = OmegaConf.create(command("reproduce", "experiment=distances", "--cfg", "job").out)
-    stored = json.loads((ROOT / "results/distances/experiment.json").read_text())["experiment"]
-    assert Experiment(**OmegaConf.to_container(shown.experiment)) == Experiment(**stored)
-    assert set(load_tables(ROOT / "results/distances").results.variant) == set(stored["contests"])
+    experiment, results = published(command, "distances")
+    assert set(results.variant) == set(experiment.contests)
 
 
 def test_the_results_of_spectrum_are_those_of_its_config_and_its_recipe(command):
-    shown = OmegaConf.create(command("reproduce", "experiment=spectrum", "--cfg", "job").out)
-    experiment = Experiment(**OmegaConf.to_container(shown.experiment))
-    stored = json.loads((ROOT / "results/spectrum/experiment.json").read_text())["experiment"]
-    assert experiment == Experiment(**stored)
+    experiment, results = published(command, "spectrum")
     for contest in experiment.contests.values():
         assert contest.entrants["spectrum"].train == SpectrumNetwork.train_keys
-    results = load_tables(ROOT / "results/spectrum").results
     assert set(results.groupby(["variant", "method"]).seed.nunique()) == {3}
 
 
@@ -86,15 +84,6 @@ def test_the_results_of_spectrum_are_those_of_its_config_and_its_recipe(command)
 def test_on_3gpp_channels_brcl_leads_in_every_seed_as_the_page_says(rival):
     for score in (tr38901.beam, tr38901.users):
         assert all((score("brcl", labels) > score(rival, labels)).all() for labels in (0.01, 1))
-
-
-def test_the_results_of_estimation_are_those_of_its_config_in_full(command):
-    shown = OmegaConf.create(command("reproduce", "experiment=estimation", "--cfg", "job").out)
-    stored = json.loads((ROOT / "results/estimation/experiment.json").read_text())["experiment"]
-    assert Experiment(**OmegaConf.to_container(shown.experiment)) == Experiment(**stored)
-    results = load_tables(ROOT / "results/estimation").results
-    assert set(results.variant) == set(stored["contests"])
-    assert set(results.groupby(["variant", "method"]).seed.nunique()) == {3}
 
 
 def test_collecting_estimation_draws_its_scores_against_the_snr(command, tmp_path):

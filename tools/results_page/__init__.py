@@ -60,15 +60,17 @@ def _evaluate(call: str) -> Any:
     return eval(call, {name: import_module(f"{__name__}.{name}") for name in names})
 
 
-def _cell(value: Any) -> str:
+def cell(value: Any, decimals: int = 3) -> str:
+    """A value as a table shows it. One of several seeds has its spread."""
     if isinstance(value, pd.Series):
-        return f"{value.mean():.3f}" + (f" ± {value.std():.3f}" if len(value) > 1 else "")
-    return f"{value:.3f}" if isinstance(value, float) else str(value)
+        spread = f" ± {value.std():.{decimals}f}" if len(value) > 1 else ""
+        return f"{value.mean():.{decimals}f}{spread}"
+    return f"{value:.{decimals}f}" if isinstance(value, float) else str(value)
 
 
 def _table(match: re.Match[str]) -> str:
     rows: Sequence[Sequence[Any]] = _evaluate(match["call"])
-    lines = [f"| {' | '.join(map(_cell, row))} |".replace("|  |", "| |") for row in rows]
+    lines = [f"| {' | '.join(map(cell, row))} |".replace("|  |", "| |") for row in rows]
     lines.insert(1, "|---" * len(rows[0]) + "|")
     return "\n".join([f"<!-- {match['call']} -->", "", *lines, ""])
 

@@ -1,8 +1,10 @@
 """The values and the tables of channel estimation."""
 
+from functools import partial
+
 import pandas as pd
 
-from . import by_seed
+from . import by_seed, cell
 
 RULES = ("least_squares", "lmmse", "estimate", "sparse_bayes")
 PRETRAINED = {"brcl": "BRCL", "simclr": "SimCLR", "ae": "AE", "mae": "MAE"}
@@ -10,6 +12,7 @@ NETWORKS = ("spectrum", "untrained", "untrained_transformer", "untrained_spectru
 CASES = [(contest, snr_db) for contest in ("cities", "3gpp") for snr_db in (-10, 0, 10)]
 CASES += [("extrapolation", 0)]
 _PLACES = {"cities": "Cities", "3gpp": "3GPP", "extrapolation": "Extrapolation"}
+_cell = partial(cell, decimals=2)
 
 
 def nmse(contest: str, method: str, snr_db: float | None = None, share: float = 1.0) -> pd.Series:
@@ -22,10 +25,6 @@ def gain(
 ) -> pd.Series:
     """By how many dB ``method`` errs less than ``over``."""
     return nmse(contest, over, snr_db, share) - nmse(contest, method, snr_db, share)
-
-
-def _cell(values: pd.Series) -> str:
-    return f"{values.mean():.2f} ± {values.std():.2f}"
 
 
 def table() -> list[list]:
