@@ -58,6 +58,7 @@ def read_manifest(out: Path) -> dict:
     manifest = read_versioned_json(out / MANIFEST, FORMAT_VERSION)
     if "typed" not in manifest:  # version 0.2 began it, and had no warm-up
         manifest["experiment"].setdefault("gain_warmup", 0.0)
+    manifest["experiment"]["evaluation"]["user_selection"].setdefault("whiten", False)
     return manifest
 
 
@@ -80,7 +81,11 @@ def as_begun(out: Path, experiment: Experiment) -> Experiment:
     """``experiment``, with what it leaves open settled as for the one that is in ``out``."""
     if not (out / MANIFEST).is_file():
         return experiment
-    manifest, train = read_manifest(out), experiment.train
+    manifest, train, evaluation = read_manifest(out), experiment.train, experiment.evaluation
+    if evaluation.user_selection.whiten is None:
+        whiten = manifest["experiment"]["evaluation"]["user_selection"]["whiten"]
+        users = replace(evaluation.user_selection, whiten=whiten)
+        experiment = replace(experiment, evaluation=replace(evaluation, user_selection=users))
     if train.precision == "auto":
         train = with_typed(train, {"precision": manifest["experiment"]["train"]["precision"]})
     if "typed" in manifest:

@@ -21,15 +21,16 @@ from brcl.beamforming import effective_channels, rzf_sum_rate, user_correlations
 from brcl.data.base import CSIData, Device, batch_size_for
 from brcl.data.observations.noise import Denoised
 from brcl.tasks.base import Examples, Labels, Predict, Score, Task
-from brcl.tasks.heads.descent import train_head
+from brcl.tasks.heads.descent import HEAD_BATCH, steps_for, train_head
 from brcl.tasks.heads.groups import SetHead
+from brcl.tasks.heads.whitening import whitener
 from brcl.tasks.metrics import auc, spearman, top_ratio, top_recall
 
 logger = logging.getLogger(__name__)
 
 POOL_SETS, _POOL_USERS = 100, 128
 _GOOD_SHARE, _RECALL_SHARE = 0.25, 0.1
-_TUNING_POOLS = 6
+_TUNING_POOLS, _STEPS = 6, 2_500
 _DENOISERS = list(product((1.5, 2.5, 4.0, 6.0, 12.0), (1.0, 2.0)))  # threshold and late
 _GroupSize = Annotated[int, Field(ge=2, le=256)]
 
@@ -71,6 +72,8 @@ class UserSelection(Task):
             of each pair of users. 0 turns it off.
         learning_rate: the peak learning rate of the head.
         max_steps: the most steps that the head is trained for.
+        whiten: the head learns from whitened representations, and takes half its steps. None does
+            so unless ``max_steps`` was changed.
     """
 
     name: ClassVar[str] = "user_selection"
@@ -84,7 +87,8 @@ class UserSelection(Task):
     classification_weight: NonNegative = 0.5
     overlap_weight: NonNegative = 12.0
     learning_rate: Positive = 8e-3
-    max_steps: Count = 2_500
+    max_steps: Count = _STEPS
+    whiten: bool | None = None
 
     def baselines(self, noisy: bool) -> tuple[str, ...]:
         return ("denoised_overlap",) if noisy else ()
@@ -155,7 +159,15 @@ class UserSelection(Task):
     def fit(
         self, head: nn.Module, u: Tensor, labelled: Examples, generator: torch.Generator
     ) -> None:
-        train_head(self, head, u, labelled, self.learning_rate, self.max_steps, generator)
+        whitens = self.max_steps == _STEPS if self.whiten is None else self.whiten
+        if not whitens or type(head) is not SetHead:
+            train_head(self, head, u, labelled, self.learning_rate, self.max_steps, generator)
+            return
+        whiten = whitener(u)
+        steps = math.ceil(steps_for(len(labelled), HEAD_BATCH, self.max_steps) / 2)
+        train_head(self, head, whiten(u), labelled, self.learning_rate, steps, generator)
+        weight = head.get_parameter("user.0.weight").detach()
+        weight.copy_(whiten(weight.to(u.device)))  # so that the head reads u as it is
 
     def loss(self, head: nn.Module, u: Tensor, labels: Labels) -> Tensor:
         terms = head.pair_terms(u) if isinstance(head, SetHead) else None

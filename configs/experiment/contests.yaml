@@ -9,6 +9,7 @@ evaluation:
   label_fractions: [1.0]
   controls:
     [untrained, beam_powers, sweep, delay_bin, overlap, denoised_overlap, hold_last, extrapolate]
+  user_selection: {whiten: false}
 contests:
   # 1% and 30% of 1,000 links are 10 and 300 labels. Names give subcarriers, rx and tx.
   32x4x32:

@@ -25,6 +25,6 @@ evaluation:
   controls:
     [untrained, untrained_transformer, beam_powers, sweep, delay_bin, hold_last, overlap, supervised]
   beam: {max_iterations: 2000}
-  user_selection: {train_pools: 100, test_pools: 30}
+  user_selection: {train_pools: 100, test_pools: 30, whiten: false}
   future_beam: {train_trajectories: 3000, test_trajectories: 600}
   joint: {max_steps: 1000, batch_size: 128}  # as for pretraining

@@ -1,5 +1,6 @@
 """What users stored with 33f4378 opens whole, and its experiments give the same rows."""
 
+import json
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -83,6 +84,8 @@ def test_a_half_finished_experiment_with_contests_goes_on(expected):
     assert len(encoders) == 3
     runs = map(open_run, Path("contests/runs").iterdir())
     assert not any(run.config["method"].get("gain_warmup") for run in runs)
+    stored = json.loads(Path("contests/experiment.json").read_text())["experiment"]
+    assert stored["evaluation"]["user_selection"]["whiten"] is False
     assert all(path.read_bytes() == content for path, content in encoders.items())
 
 

@@ -139,7 +139,6 @@ def test_metrics_by_hand():
 @pytest.mark.parametrize("task", [UserSelection(max_steps=900), FutureBeam(max_steps=900)])
 @pytest.mark.parametrize(("count", "steps"), [(10, 100), (640, 600), (2000, 900)])
 def test_a_head_gets_sixty_epochs_within_its_limits(task, count, steps, data, monkeypatch):
-    """With fewer, a briefly trained encoder loses 0.02 of Spearman and 0.07 of top recall."""
     calls = []
 
     def loss(self, head, u, labels):

@@ -24,6 +24,11 @@ def _diverged(losses: Tensor) -> bool:
     return bool(last > 1.5 * best and last > (means[0] + best) / 2)
 
 
+def steps_for(count: int, batch_size: int, max_steps: int) -> int:
+    """Few examples get fewer than ``max_steps``: 60 epochs, but at least 100 steps."""
+    return min(max_steps, max(_MIN_STEPS, math.ceil(_MAX_EPOCHS * count / batch_size)))
+
+
 def descend(
     loss_of: Callable[[Tensor], Tensor],
     rates: Sequence[tuple[nn.Module, float]],
@@ -40,10 +45,10 @@ def descend(
         loss_of: the loss of the examples at some indices.
         rates: each module to train, with its peak learning rate.
         count, batch_size: examples in all, and in a step.
-        max_steps: few examples get fewer steps: 60 epochs, but at least 100 steps.
+        max_steps: see :func:`steps_for`.
         generator: for the order of the examples.
     """
-    steps = min(max_steps, max(_MIN_STEPS, math.ceil(_MAX_EPOCHS * count / batch_size)))
+    steps = steps_for(count, batch_size, max_steps)
     groups = [{"params": list(module.parameters())} for module, _ in rates]
     fused = all(p.is_floating_point() for group in groups for p in group["params"])
     optimizer = torch.optim.AdamW(groups, weight_decay=0.05, fused=fused)
