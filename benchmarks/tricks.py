@@ -12,7 +12,7 @@ from waiting import seconds
 OFF = {
     "nothing": "",
     "products": "import brcl._core.products as p; p._MKL_IS_SLOW = False",
-    "threads": "import brcl._core.threads as t; t.side_by_side = lambda js, _: [j() for j in js]",
+    "threads": "import brcl._core.threads as t; t.side_by_side = lambda js, *_: [j() for j in js]",
     "malloc": "import brcl.cli.memory as m; m.keep_freed_memory = lambda: None",
 }
 COMMANDS = {
