@@ -61,7 +61,7 @@ def plot_targets(targets: pd.DataFrame, ranks: pd.DataFrame, style: Style = "col
         image = ax.imshow(matrix.clip(1e-4), cmap="Oranges", norm=LogNorm(1e-4, 1))
         ax.set(title=title, xlabel="Sample", ylabel="Anchor")
         ax.grid(False)
-    figure.colorbar(image, ax=soft, label="Target probability", shrink=0.85)
+    figure.colorbar(image, ax=[one_hot, soft], label="Target probability", shrink=0.85)
     for (k, rows), colour, marker in zip(ranks.groupby("k"), (_OTHER, _OURS), "so", strict=True):
         label = f"K = {k}: {rows['effective_neighbours'].mean():.2f} effective neighbours"
         draw_spread(ranked, rows, "rank", "probability", color=colour, marker=marker, label=label)
