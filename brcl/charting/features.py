@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
+from brcl._core.progress import progress
 from brcl.charting.charts import FEWEST_STORED, Chart, fit_chart
 from brcl.charting.feature_sets import COMPONENTS, FeatureSet, Spectra, fit_sets, sets_of
 from brcl.charting.subset import Subset
@@ -107,11 +107,11 @@ def fit_features(
     features = Features({}, varying, {})
     if len(subset.data) < FEWEST_STORED or not features.sets:
         return features
-    spectra = tqdm(subset.spectra(), "sets", leave=False, disable=None)
+    spectra = progress(subset.spectra(), "sets")
     blocks = joined(map(features, spectra), len(subset.data))
     spread, features.gain_mean = (value.item() for value in torch.std_mean(blocks[GAIN]))
     features.gain_scale = _CHART_GAIN / spread if spread >= MIN_GAIN_STD else 0.0
     names = [*features.sets, JOINT] if len(features.sets) > 1 else [*features.sets]
-    for name in tqdm(names, "charts", leave=False, disable=None):
+    for name in progress(names, "charts"):
         features.charts[name] = fit_chart(features.chart_input(name, blocks), bridged)
     return features

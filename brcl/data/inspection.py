@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from brcl._core.csi import split_power, unit_norm
 from brcl._core.errors import BRCLError, list_indices
 from brcl._core.panel import Panel
+from brcl._core.progress import progress
 from brcl.data.base import CSIData
 from brcl.data.findings import Finding, find_faults
 from brcl.data.findings.receiver import digests, repeats
@@ -98,7 +98,7 @@ def survey(data: CSIData) -> Survey:
     total = torch.zeros(data.shape.num_subcarriers, data.panel.columns)
     entries = torch.zeros(data.shape)
     done = 0
-    with tqdm(desc=data.name, total=len(data), leave=False, disable=None) as progress:
+    with progress(title=data.name, total=len(data)) as bar:
         for csi in data.batches():
             log_power = split_power(csi, 1)[2].nan_to_num(math.nan, math.nan, -math.inf)
             filled = slice(done, done + len(csi))
@@ -107,7 +107,7 @@ def survey(data: CSIData) -> Survey:
             entries += unit_norm(csi.where(csi.isfinite(), 0), 1)[0].abs().square().sum(0)
             if (usable := log_power.isfinite()).any():
                 total += angle_delay_power(csi[usable], data.panel).sum(0)
-            progress.update(len(csi))
+            bar.update(len(csi))
     gain_db = (log_powers - math.log(math.prod(data.shape))) * (10 / math.log(10))
     rows = np.flatnonzero(np.isfinite(gain_db))
     shown = (

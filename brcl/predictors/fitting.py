@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from brcl._core.csi import as_real
 from brcl._core.devices import announce_device
 from brcl._core.errors import BRCLError, warn
 from brcl._core.files import folder_from
 from brcl._core.precision import default_torch_mode, full_precision
+from brcl._core.progress import progress
 from brcl.charting.feature_sets import Spectra, levelled
 from brcl.charting.features import ENCODER, Blocks, Features, fit_features, joined
 from brcl.charting.subset import Subset
@@ -95,7 +95,7 @@ def _describe_labelled(
     def batches() -> Iterator[Blocks]:
         start, size = 0, batch_size_for(labelled.shape)
         total = math.ceil(len(labelled) / size)
-        for csi in tqdm(labelled.batches(size), "labelled samples", total, False, disable=None):
+        for csi in progress(labelled.batches(size), "labelled samples", total):
             spectra = Spectra(as_real(csi), labelled.panel)
             barred = subset.labelled_groups[start : start + len(csi), None] == subset.groups
             pattern, gain, _ = familiarity.describe(spectra)

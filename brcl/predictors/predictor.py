@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from brcl._core.csi import Shape, as_real, usable
 from brcl._core.errors import BRCLError, reading, warn
 from brcl._core.precision import default_torch_mode, full_precision
+from brcl._core.progress import progress
 from brcl.charting.feature_sets import Spectra, levelled
 from brcl.charting.features import ENCODER, GAIN, Blocks, Features, joined
 from brcl.data import CSIData
@@ -181,8 +181,7 @@ class Predictor(nn.Module):
             size = batch_size_of(self.encoder or self, data, device)
             factors = self.head.factors() if spreads else None
             total = math.ceil(len(data) / size)
-            progress = {"total": total, "leave": False, "disable": None, "delay": 1}
-            batches = tqdm(data.batches(size, device), "predicting", **progress)
+            batches = progress(data.batches(size, device), "predicting", total, delay=1)
             found = joined(self._batch(batch, factors) for batch in batches)
         finite, live, neighbours = (found.pop(name) for name in ("finite", "live", "neighbours"))
         broken, zero = (~finite).nonzero()[:, 0].tolist(), (~live).nonzero()[:, 0].tolist()

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
+from brcl._core.progress import progress
 from brcl._core.seeding import stream
 from brcl._core.threads import side_by_side
 from brcl.charting.features import Blocks, joined
@@ -88,11 +88,11 @@ def held_out(
             if not found and not candidates.classes:
                 found[SPREAD] = candidates.spread(shares, fold)
             found[name] = candidates.predict(shares, fold)
-            progress.update()
+            bar.update()
         return found
 
     total = len(splits) * len(stacks)
-    with tqdm(desc="cross-validating", total=total, leave=False, disable=None) as progress:
+    with progress(title="cross-validating", total=total) as bar:
         return joined(side_by_side([partial(score, *split) for split in splits], "cpu"))
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from tqdm import tqdm
 
 from brcl._core.csi import usable
 from brcl._core.files import atomic, require_disk
+from brcl._core.progress import progress
 from brcl._core.sheets import as_text
 from brcl.data import Source
 from brcl.data.base import CSIData, Device
@@ -37,7 +37,7 @@ def write_representations(encoder: Encoder, data: CSIData, out: Path, device: De
         atomic(out) as scratch,
         scratch.open("wb") as file,
         frozen(encoder.to(device)),
-        tqdm(desc=data.name, total=len(data), disable=None) as progress,
+        progress(title=data.name, total=len(data)) as bar,
     ):
         np.lib.format.write_array_header_1_0(file, header)
         size = batch_size_of(encoder, whole, device)
@@ -48,7 +48,7 @@ def write_representations(encoder: Encoder, data: CSIData, out: Path, device: De
             u = encoder(csi).masked_fill(~(finite & live)[:, None], torch.nan)
             file.write(u.cpu().numpy().astype("<f4", copy=False).tobytes())
             masks.append(torch.stack([finite, live]).cpu().numpy())
-            progress.update(len(csi))
+            bar.update(len(csi))
     broken, zero = (np.flatnonzero(~mask).tolist() for mask in np.concatenate(masks, 1))
     warn_unusable(data.name, broken, zero, "their rows are NaN")
 

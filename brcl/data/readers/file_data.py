@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from brcl._core.csi import Shape
 from brcl._core.errors import BRCLError, reading, warn
 from brcl._core.panel import Panel
+from brcl._core.progress import progress
 from brcl.data.channel.selection import by_piece
 from brcl.data.readers import layout as layouts
 from brcl.data.readers.array_files import (
@@ -164,7 +164,7 @@ class FileData(ArrayData):
         try:
             first = _File(root / names[0], *how, warns=True)
             assert first.shape
-            for i in tqdm(range(len(names)), f"listing {name}", leave=False, disable=None, delay=1):
+            for i in progress(range(len(names)), f"listing {name}", delay=1):
                 file = _File(root / names[i], *how) if i else first
                 if _sizes(file.terms) != _sizes(first.terms):
                     raise BRCLError(

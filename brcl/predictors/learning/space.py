@@ -8,8 +8,8 @@ from collections.abc import Callable, Collection, Mapping
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
+from brcl._core.progress import progress
 from brcl._core.seeding import stream
 from brcl.charting.features import GAIN, Blocks
 from brcl.descriptors import MIN_GAIN_STD
@@ -81,7 +81,7 @@ class Space:
         # A control may have 100,000 features, so its distances are worth keeping.
         first = self.order[:_MOST_REMEMBERED]
         self._remembered: Blocks = {}
-        for name in tqdm(plain, "measuring distances", leave=False, disable=None):
+        for name in progress(plain, "measuring distances"):
             self._remembered[name] = self.squared({name: 1.0}, first, first)
 
     def in_order(self, rows: np.ndarray) -> np.ndarray:
