@@ -91,8 +91,20 @@ def test_the_default_protocol_gives_the_same_scores(expected):
     brcl.evaluate("bundled/any_array", data, config, out="again")
     before, after = (pd.read_csv(f"{folder}/results.csv") for folder in ("scores", "again"))
     pd.testing.assert_frame_equal(after.drop(columns="value"), before.drop(columns="value"))
+    # Among so few users the sets repeat, and a processor's rounding ranks them for the head.
+    steady = (before.task != "user_selection") | (before.method == "overlap")
     # Other processors round otherwise, which may turn one choice among the 200.
-    assert (after.value - before.value).abs().quantile(0.9) < 5e-3
+    assert (after.value - before.value)[steady].abs().quantile(0.9) < 5e-3
+
+
+def test_heads_for_user_selection_give_the_same_scores_among_many_users():
+    data = DataConfig(system=SMALL_SYSTEM, max_train=6000, max_test=3000)
+    task = UserSelection((4, 6), train_pools=4, test_pools=4, max_steps=50)
+    config = EvalConfig(["user_selection"], [1], user_selection=task)
+    scores = brcl.evaluate("bundled/any_array", data, config)
+    heads = scores[scores.metric.isin(["spearman", "auc"]) & (scores.method != "overlap")]
+    released = [0.9420, 0.9787, 0.9502, 0.9752, 0.9434, 0.9646, 0.9414, 0.9664]  # by 0ac5872
+    assert heads.value.tolist() == pytest.approx(released, abs=2e-3)
 
 
 def test_a_predictor_that_has_no_record_of_its_errors_says_so(expected):
