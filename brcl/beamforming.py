@@ -206,6 +206,16 @@ def user_correlations(channels: Tensor) -> Tensor:
     return stacked @ stacked.mH
 
 
+def _inverse(matrices: Tensor) -> Tensor:
+    """Of positive definite matrices. Cholesky's method is twice as fast as the general one."""
+    root, failed = torch.linalg.cholesky_ex(matrices)
+    if failed.any():  # at an extreme SNR, rounding can outweigh the regulariser
+        return torch.linalg.inv(matrices)
+    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    half = torch.linalg.solve_triangular(root, identity, upper=False)
+    return half.mH @ half
+
+
 @in_full_precision
 def rzf_sum_rate(correlations: Tensor, snr_db: float) -> Tensor:
     """The sum-rate of regularised zero forcing in bit/s/Hz, averaged over subcarriers.
@@ -215,15 +225,16 @@ def rzf_sum_rate(correlations: Tensor, snr_db: float) -> Tensor:
 
     Args:
         correlations: ``H H^H``, ``(..., subcarriers, K, K)``, from :func:`user_correlations`.
-        snr_db: total transmit power over the noise power.
+        snr_db: total transmit power over the noise power. Above 30 dB, correlate the channels
+            in complex128, which keeps the rates of nearly alike users right up to 60 dB.
     """
     users = correlations.shape[-1]
     power = 10 ** (snr_db / 10) / users
     identity = torch.eye(users, device=correlations.device)
-    inverse = torch.linalg.inv(correlations + identity / power)
+    inverse = _inverse(correlations + identity / power)
     response = correlations @ inverse  # [k, l]: what user k receives of user l's column
     column_power = (inverse.conj() * response).real.sum(-2, keepdim=True)
-    received = power * as_real(response).square().sum(-1) / column_power.clamp_min(1e-30)
+    received = power * (response.conj() * response).real / column_power.clamp_min(1e-30)
     signal = received.diagonal(dim1=-2, dim2=-1)
     interference = (received * (1 - identity)).sum(-1)
     return torch.log2(1 + signal / (1 + interference)).sum(-1).mean(-1)

@@ -31,6 +31,7 @@ logger = logging.getLogger(__name__)
 POOL_SETS, _POOL_USERS = 100, 128
 _GOOD_SHARE, _RECALL_SHARE = 0.25, 0.1
 _TUNING_POOLS, _STEPS = 6, 2_500
+_MOST_SNR_IN_FLOAT32 = 30.0  # dB; beyond it, rounding spoils the rates of nearly alike users
 _DENOISERS = list(product((1.5, 2.5, 4.0, 6.0, 12.0), (1.0, 2.0)))  # threshold and late
 _GroupSize = Annotated[int, Field(ge=2, le=256)]
 
@@ -101,14 +102,16 @@ class UserSelection(Task):
         users, local = sets.unique(return_inverse=True)
         chunks = users.split(batch_size_for(data.shape))
         channels = torch.cat([effective_channels(data.fetch(c.numpy(), device)) for c in chunks])
+        if rated and self.snr_db > _MOST_SNR_IN_FLOAT32:
+            channels = channels.to(torch.complex128)
         first, second = torch.triu_indices(sets.shape[1], sets.shape[1], offset=1)
         rates, overlaps = [], []
         for part in local.split(batch_size_for([sets.shape[1], *channels.shape[1:]])):
             c = user_correlations(channels[part])
             if rated:
                 by_size = [rzf_sum_rate(c[..., :k, :k], self.snr_db) for k in self.group_sizes]
-                rates.append(torch.stack(by_size, 1).cpu())
-            overlaps.append(c[..., first, second].abs().square().mean(1).cpu())
+                rates.append(torch.stack(by_size, 1).float().cpu())
+            overlaps.append(c[..., first, second].abs().square().mean(1).float().cpu())
         labels = {"pair_overlap": torch.cat(overlaps)}
         if rated:
             labels["rate"] = torch.cat(rates)

@@ -71,7 +71,26 @@ def test_selection_labels_equal_a_slow_rzf(data):
         assert examples.labels["rate"][i].tolist() == pytest.approx(expected, rel=1e-3)
         overlap = (channels[0] * channels[1].conj()).sum(1).abs().square().mean()
         assert_close(task.follow("overlap", examples, "cpu")[i, 0, 0], -overlap)
-    assert examples.labels["good"].float().mean(0).tolist() == pytest.approx([0.25] * 2, abs=0.02)
+    for rate, good in zip(examples.labels["rate"].T, examples.labels["good"].T, strict=True):
+        # The best quarter, and what ties with its worst: among so few users, sets repeat.
+        assert torch.equal(good, rate >= rate.topk(100).values[-1])
+
+
+@pytest.mark.parametrize("snr_db", [-10, 30, 50, 60])
+def test_the_rates_of_ten_users_are_right_up_to_60_db(data, snr_db):
+    task = UserSelection(group_sizes=(10,), train_pools=1, snr_db=snr_db)
+    examples = task.training_examples(data, stream(0), "cpu")
+    rates = examples.labels["rate"][:, 0]
+    for i in rates.argsort()[:5]:  # the sets whose users are most alike
+        channels = effective_channels(data[examples.members[i]])
+        expected = reference.rzf_sum_rate(channels, 10 ** (snr_db / 10)).item()
+        assert rates[i].item() == pytest.approx(expected, rel=1e-3)
+    assert rates.dtype == examples.labels["pair_overlap"].dtype == torch.float32
+
+
+def test_correlations_that_rounding_left_indefinite_still_get_a_rate():
+    correlations = torch.tensor([[[1, 1 + 1e-6], [1 + 1e-6, 1]]], dtype=torch.complex64)
+    assert rzf_sum_rate(correlations, 80).isfinite()
 
 
 def test_a_pool_holds_distinct_users_of_one_station(data):
